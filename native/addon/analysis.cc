@@ -17,6 +17,8 @@ Napi::Value startEstimate(Napi::Env env, const Fields& in) {
               .number("streamBytes", found.streamBytes)
               .number("dataBytes", found.dataBytes)
               .number("metadataBytes", found.metadataBytes)
+              .number("decodedDataBytes", found.decodedDataBytes)
+              .number("compressedDataBytes", found.compressedDataBytes)
               .flag("exact", found.exact);
         };
   });

@@ -2,11 +2,11 @@
 
 #include <unordered_set>
 
-#include "analysis/final_truncate.h"
-#include "analysis/metadata_stream.h"
 #include "btrfs/extent_window.h"
 #include "btrfs/filesystem.h"
+#include "correction/correction.h"
 #include "stream/inode_tracker.h"
+#include "transfer/kernel_send.h"
 
 namespace snapferry {
 namespace {
@@ -45,9 +45,11 @@ class Estimator {
     if (send_.parent >= 0) tracker_.follow(command);
     if (command.type() == T::kMkfile) newestFile_ = command.u64(A::kIno);
     if (command.type() == T::kUpdateExtent) return addData(command);
-    total_.streamBytes += command.raw().size() + static_cast<uint64_t>(finalTruncate_.follow(command));
+    total_.streamBytes += command.raw().size();
     addMetadata(command);
   }
+
+  void add(const Fill& fill) { addWrites(fill.path, fill.range, nullptr); }
 
   Estimate finish() {
     total_.streamBytes += kStreamHeaderSize;
@@ -59,30 +61,43 @@ class Estimator {
  private:
   // Replaces an UPDATE_EXTENT by the commands that it stands for.
   void addData(const Command& command) {
-    const uint64_t offset = command.u64(A::kFileOffset);
-    const uint64_t length = command.u64(A::kSize);
+    const FileRange range = rangeOf(command);
     const std::optional<TrackedInode> inode =
         send_.parent < 0 ? TrackedInode{newestFile_, true} : tracker_.find(command.path());
     total_.exact = total_.exact && inode;
-    if (inode && !inode->isNew) finalTruncate_.noteWrite(inode->number, command);
-    const uint64_t dataHeader = send_.version == 1 ? kAttributeHeaderSize : 2;
-    const uint64_t framing =
-        kCommandHeaderSize + kAttributeHeaderSize + command.path().size() + kU64Attribute + dataHeader;
-    const ExtentWindow::Found* found = send_.compressed && inode ? extents_.at(inode->number, offset) : nullptr;
-    if (found != nullptr && send_.goesEncoded(found->extent, length)) {
-      const FileExtent& extent = found->extent;
-      total_.streamBytes +=
-          framing + 3 * kU64Attribute + (extent.isInline ? 1 : 2) * kU32Attribute + extent.storedBytes;
-      addStored(extent.storedBytes, extent.isInline);
-    } else {
-      total_.streamBytes += (length + largestWrite_ - 1) / largestWrite_ * framing + length;
-      addStored(length, offset == 0 && length <= kLargestInline);
-    }
+    const ExtentWindow::Found* found = send_.snapshot >= 0 && inode ? extents_.at(inode->number, range.start) : nullptr;
+    const FileExtent* extent = found != nullptr ? &found->extent : nullptr;
+    if (extent == nullptr || !send_.goesEncoded(*extent, range.length()))
+      return addWrites(command.path(), range, extent);
+    total_.streamBytes += writeFraming(command.path()) + 3 * kU64Attribute + (extent->isInline ? 1 : 2) * kU32Attribute +
+                          extent->storedBytes;
+    const uint64_t stored = addStored(extent->storedBytes, extent->isInline);
+    total_.compressedDataBytes += stored;
+    total_.decodedDataBytes += fitsInline(range) ? range.length() : roundUp(range.length(), filesystem_.sectorSize);
   }
 
-  void addStored(uint64_t bytes, bool isInline) {
+  void addWrites(Bytes path, FileRange range, const FileExtent* extent) {
+    const uint64_t length = range.length();
+    total_.streamBytes += (length + largestWrite_ - 1) / largestWrite_ * writeFraming(path) + length;
+    const uint64_t stored = addStored(length, fitsInline(range));
+    total_.decodedDataBytes += stored;
+    const bool compresses = extent != nullptr && extent->isCompressed();
+    total_.compressedDataBytes += compresses ? std::min(stored, extent->storedBytes) : stored;
+  }
+
+  uint64_t writeFraming(Bytes path) const {
+    const uint64_t dataHeader = send_.version == 1 ? kAttributeHeaderSize : 2;
+    return kCommandHeaderSize + kAttributeHeaderSize + path.size() + kU64Attribute + dataHeader;
+  }
+
+  static bool fitsInline(FileRange range) { return range.start == 0 && range.end <= kLargestInline; }
+
+  // Returns the part that is data.
+  uint64_t addStored(uint64_t bytes, bool isInline) {
     itemBytes_ += isInline ? kInlineItem + bytes : (bytes / kTypicalExtent + 1) * kExtentItems;
-    if (!isInline) total_.dataBytes += roundUp(bytes, filesystem_.sectorSize);
+    const uint64_t data = isInline ? 0 : roundUp(bytes, filesystem_.sectorSize);
+    total_.dataBytes += data;
+    return data;
   }
 
   void addMetadata(const Command& command) {
@@ -114,7 +129,6 @@ class Estimator {
   InodeTracker tracker_;
   ExtentWindow extents_;
   uint64_t newestFile_ = 0;
-  FinalTruncate finalTruncate_{send_};
   uint64_t itemBytes_ = 0;
   std::unordered_set<uint64_t> copiedLeaves_;
   Estimate total_;
@@ -122,10 +136,19 @@ class Estimator {
 
 }  // namespace
 
-Estimate estimate(const SendOptions& asked, const Cancel& cancel) {
-  const SendOptions send = withSoundCompression(asked, cancel);
+Estimate estimate(const SendOptions& send, const Cancel& cancel) {
+  SendOptions withoutData = send;
+  withoutData.noData = true;
+  Correction stream(withoutData, kernelSend(withoutData, cancel));
   Estimator estimator(send);
-  forEachMetadataCommand(send, cancel, [&](const Command& command) { estimator.add(command); });
+  while (const std::optional<Piece> piece = stream.next()) {
+    cancel.throwIfRequested();
+    if (const Fill* fill = std::get_if<Fill>(&*piece)) {
+      estimator.add(*fill);
+    } else {
+      std::get<Block>(*piece).forEach([&](const Command& command) { estimator.add(command); });
+    }
+  }
   return estimator.finish();
 }
 

@@ -10,12 +10,15 @@ struct Estimate {
   // What a target will store, as one copy and without checksums. These two are models.
   uint64_t dataBytes = 0;
   uint64_t metadataBytes = 0;
+  // `dataBytes` for a target that must decode compressed extents, and for one that compresses as the source does.
+  uint64_t decodedDataBytes = 0;
+  uint64_t compressedDataBytes = 0;
   // False if a file could not be found in the snapshot, so that some of its commands were guessed.
   bool exact = true;
 };
 
 // Reads no file data and writes nothing.
-Estimate estimate(const SendOptions& asked, const Cancel& cancel);
+Estimate estimate(const SendOptions& send, const Cancel& cancel);
 
 // The same from a no-data stream made elsewhere. With no extents to look at, all data is priced uncompressed.
 Estimate estimate(Input& noDataStream, uint32_t version);

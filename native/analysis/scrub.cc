@@ -14,11 +14,11 @@ namespace snapferry {
 namespace {
 
 // The part of an extent that a file uses: its address, the offset into it, and the length.
-using Piece = std::array<uint64_t, 3>;
+using ExtentPart = std::array<uint64_t, 3>;
 
-struct PieceHash {
-  size_t operator()(const Piece& piece) const {
-    return static_cast<size_t>((piece[0] + piece[1]) / 4096 * 31 + piece[2]);
+struct ExtentPartHash {
+  size_t operator()(const ExtentPart& part) const {
+    return static_cast<size_t>((part[0] + part[1]) / 4096 * 31 + part[2]);
   }
 };
 
@@ -39,15 +39,15 @@ class Scrubber {
 
  private:
   template <typename Visit>
-  void forEachPiece(int subvolume, Visit&& visit) const {
+  void forEachPart(int subvolume, Visit&& visit) const {
     InodeItem inode;
     searchTree(subvolume, TreeRange::ofFiles(), [&](const TreeItem& item) {
       cancel_.throwIfRequested();
       if (item.key.type == BTRFS_INODE_ITEM_KEY) inode = InodeItem::parse(item);
       if (item.key.type != BTRFS_EXTENT_DATA_KEY || inode.links == 0) return true;
       const FileExtent extent = FileExtent::parse(item);
-      const Piece piece{extent.address, item.field<uint64_t>(offsetof(btrfs_file_extent_item, offset)), extent.length};
-      if (extent.address != 0 && !extent.isPreallocated) visit(item.key.object, inode, extent.start, piece);
+      const ExtentPart part{extent.address, item.field<uint64_t>(offsetof(btrfs_file_extent_item, offset)), extent.length};
+      if (extent.address != 0 && !extent.isPreallocated) visit(item.key.object, inode, extent.start, part);
       return true;
     });
   }
@@ -57,37 +57,37 @@ class Scrubber {
     Pool pool;
     std::shared_ptr<Fd> file;
     uint64_t openInodeNumber = 0;
-    forEachPiece(subvolume, [&](uint64_t number, const InodeItem& inode, uint64_t start, const Piece& piece) {
-      if (!seen_.insert(piece).second) return;
+    forEachPart(subvolume, [&](uint64_t number, const InodeItem& inode, uint64_t start, const ExtentPart& part) {
+      if (!seen_.insert(part).second) return;
       if (std::exchange(openInodeNumber, number) != number) {
         file = std::make_shared<Fd>(openInode(subvolume, tree, number, inode.generation));
         // File handles are not allowed in some containers.
         if (!*file) *file = openFileBeneath(subvolume, inodePaths(subvolume, number).at(0));
         ::posix_fadvise(file->get(), 0, 0, POSIX_FADV_DONTNEED);
       }
-      pool.add([this, file, start, piece] { read(file->get(), start, piece); });
+      pool.add([this, file, start, part] { read(file->get(), start, part); });
     });
     pool.drain();
   }
 
-  void read(int file, uint64_t start, const Piece& piece) {
+  void read(int file, uint64_t start, const ExtentPart& part) {
     thread_local std::string buffer(kMiB, '\0');
     const std::optional<Error> failure = attempt([&] {
-      for (uint64_t done = 0; done < piece[2]; done += buffer.size()) {
+      for (uint64_t done = 0; done < part[2]; done += buffer.size()) {
         cancel_.throwIfRequested();
-        bytesRead_ += readAt(file, buffer.data(), std::min<uint64_t>(piece[2] - done, buffer.size()), start + done, {});
+        bytesRead_ += readAt(file, buffer.data(), std::min<uint64_t>(part[2] - done, buffer.size()), start + done, {});
       }
     });
-    ::posix_fadvise(file, static_cast<off_t>(start), static_cast<off_t>(piece[2]), POSIX_FADV_DONTNEED);
+    ::posix_fadvise(file, static_cast<off_t>(start), static_cast<off_t>(part[2]), POSIX_FADV_DONTNEED);
     if (failure && failure->number() != EIO) throw Error(*failure);
     const std::lock_guard lock(mutex_);
-    if (failure) bad_.insert(piece);
+    if (failure) bad_.insert(part);
   }
 
   void nameDamagedFiles(int subvolume, Findings& findings) const {
     std::set<uint64_t> damaged;
-    forEachPiece(subvolume, [&](uint64_t number, const InodeItem&, uint64_t, const Piece& piece) {
-      if (bad_.count(piece) > 0) damaged.insert(number);
+    forEachPart(subvolume, [&](uint64_t number, const InodeItem&, uint64_t, const ExtentPart& part) {
+      if (bad_.count(part) > 0) damaged.insert(number);
     });
     for (const uint64_t number : damaged) {
       for (std::string& path : inodePaths(subvolume, number)) findings.add(std::move(path), "its data cannot be read");
@@ -96,9 +96,9 @@ class Scrubber {
 
   const Cancel& cancel_;
   std::atomic<uint64_t>& bytesRead_;
-  std::unordered_set<Piece, PieceHash> seen_;
+  std::unordered_set<ExtentPart, ExtentPartHash> seen_;
   std::mutex mutex_;
-  std::set<Piece> bad_;
+  std::set<ExtentPart> bad_;
 };
 
 }  // namespace

@@ -2,15 +2,39 @@
 
 #include <algorithm>
 
+#include "base/beneath.h"
+#include "base/sha256.h"
 #include "btrfs/abi.h"
+#include "btrfs/subvolume.h"
 
 namespace snapferry {
+namespace {
+
+bool haveSameItems(int one, int other, const TreeRange& range) {
+  const auto digestIn = [&](int fd) {
+    Sha256 digest;
+    searchTree(fd, range, [&](const TreeItem& item) {
+      digest.add(std::to_string(item.key.type) + " " + std::to_string(item.key.offset) + " ");
+      digest.add(item.data);
+      return true;
+    });
+    return digest.finishAsHex();
+  };
+  return digestIn(one) == digestIn(other);
+}
+
+}  // namespace
 
 InodeItem InodeItem::parse(const TreeItem& item) {
   InodeItem inode;
   inode.generation = item.field<uint64_t>(offsetof(btrfs_inode_item, generation));
   inode.transid = item.field<uint64_t>(offsetof(btrfs_inode_item, transid));
   inode.size = item.field<uint64_t>(offsetof(btrfs_inode_item, size));
+  inode.allocatedBytes = item.field<uint64_t>(offsetof(btrfs_inode_item, nbytes));
+  inode.device = item.field<uint64_t>(offsetof(btrfs_inode_item, rdev));
+  inode.owner = item.field<uint32_t>(offsetof(btrfs_inode_item, uid));
+  inode.group = item.field<uint32_t>(offsetof(btrfs_inode_item, gid));
+  inode.accessed = item.timeAt(offsetof(btrfs_inode_item, atime));
   inode.flags = item.field<uint64_t>(offsetof(btrfs_inode_item, flags));
   inode.links = item.field<uint32_t>(offsetof(btrfs_inode_item, nlink));
   inode.mode = item.field<uint32_t>(offsetof(btrfs_inode_item, mode));
@@ -55,6 +79,12 @@ Fd openInode(int fd, uint64_t tree, uint64_t inode, uint64_t generation, int fla
   return Fd(::open_by_handle_at(fd, handle, O_RDONLY | O_CLOEXEC | flags));
 }
 
+Fd openFile(int fd, uint64_t inode) {
+  Fd file = openInode(fd, subvolumeId(fd), inode, readInode(fd, 0, inode).value_or(InodeItem()).generation);
+  // File handles are not allowed in some containers.
+  return file ? std::move(file) : openFileBeneath(fd, inodePaths(fd, inode).at(0));
+}
+
 std::optional<InodeItem> readInode(int fd, uint64_t tree, uint64_t inode) {
   std::optional<InodeItem> found;
   searchTree(fd, TreeRange::of(tree, inode, BTRFS_INODE_ITEM_KEY), [&](const TreeItem& item) {
@@ -97,6 +127,30 @@ std::vector<std::string> inodePaths(int fd, uint64_t inode) {
   std::vector<std::string> paths;
   for (const InodeName& name : inodeNames(fd, inode)) paths.push_back(name.path(fd));
   return paths;
+}
+
+bool haveSameExtents(int one, int other, uint64_t inode) {
+  return haveSameItems(one, other, TreeRange::of(0, inode, BTRFS_EXTENT_DATA_KEY));
+}
+
+bool haveSameNamesAndXattrs(int one, int other, uint64_t inode) {
+  return haveSameItems(one, other, {0, {inode, BTRFS_INODE_REF_KEY, 0}, {inode, BTRFS_XATTR_ITEM_KEY, UINT64_MAX}});
+}
+
+bool InodeScan::step(const std::function<void(const TreeItem&)>& visit) {
+  constexpr size_t kItemsInStep = 8192;
+  size_t seen = 0;
+  bool goesOn = false;
+  searchTree(fd_, TreeRange(rest_), [&](const TreeItem& item) {
+    goesOn = ++seen > kItemsInStep && item.key.type == BTRFS_INODE_ITEM_KEY;
+    if (goesOn) {
+      rest_.first = item.key;
+    } else {
+      visit(item);
+    }
+    return !goesOn;
+  });
+  return goesOn;
 }
 
 void forEachExtentSince(int fd, uint64_t generation,

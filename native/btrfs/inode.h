@@ -14,9 +14,14 @@ struct InodeItem {
   uint64_t generation = 0;  // creation; tells apart two files that had one number
   uint64_t transid = 0;     // last change
   uint64_t size = 0;
+  uint64_t allocatedBytes = 0;
   uint64_t flags = 0;
+  uint64_t device = 0;
   uint32_t links = 0;
   uint32_t mode = 0;
+  uint32_t owner = 0;
+  uint32_t group = 0;
+  Timestamp accessed;
   Timestamp changed;  // ctime
   Timestamp modified;
 
@@ -38,6 +43,7 @@ struct FileExtent {
   Compression compression = Compression::kNone;
 
   bool isCompressed() const { return compression != Compression::kNone; }
+  bool hasData() const { return isInline || (address != 0 && !isPreallocated); }
   static FileExtent parse(const TreeItem& item);
 };
 
@@ -46,6 +52,9 @@ std::optional<InodeItem> readInode(int fd, uint64_t tree, uint64_t inode);
 
 // Opens a regular file or directory of any subvolume for reading, by file handle. Invalid on failure.
 Fd openInode(int fd, uint64_t tree, uint64_t inode, uint64_t generation, int flags = 0);
+
+// Opens a regular file of `fd`'s subvolume for reading. `fd` must be its root.
+Fd openFile(int fd, uint64_t inode);
 
 // A directory's path from its subvolume's root with a final slash, or nothing at all for the root.
 std::string directoryPrefix(int fd, uint64_t tree, uint64_t directory);
@@ -66,6 +75,24 @@ std::vector<InodeName> inodeNames(int fd, uint64_t inode);
 
 // Every name of an inode in `fd`'s subvolume, from its root.
 std::vector<std::string> inodePaths(int fd, uint64_t inode);
+
+// Both compare the tree items of one inode in two subvolumes.
+bool haveSameExtents(int one, int other, uint64_t inode);
+bool haveSameNamesAndXattrs(int one, int other, uint64_t inode);
+
+// Goes through the items of a subvolume's inodes a few thousand at a time, so that its caller can show signs of life.
+class InodeScan {
+ public:
+  // Skips tree blocks written before `generation`.
+  InodeScan(int fd, uint64_t generation) : fd_(fd), rest_(TreeRange::ofFiles(generation)) {}
+
+  // Stops only between two inodes. Returns whether there are more.
+  bool step(const std::function<void(const TreeItem&)>& visit);
+
+ private:
+  int fd_;
+  TreeRange rest_;
+};
 
 // Visits the extents of the regular files whose items were written in or after `generation`, and some of their
 // neighbours, in the order of a send.

@@ -1,6 +1,8 @@
 #pragma once
 
+#include <functional>
 #include <memory>
+#include <optional>
 #include <string>
 
 #include "stream/command.h"
@@ -35,5 +37,8 @@ struct Block {
     forEachRaw([&](Bytes raw) { visit(Command(raw, version)); });
   }
 };
+
+// Gives the next block, or nothing at the end.
+using BlockSource = std::function<std::optional<Block>()>;
 
 }  // namespace snapferry

@@ -13,16 +13,17 @@ constexpr uint32_t kLzo64K = 7;
 
 [[noreturn]] void badData(const std::string& what) { throw Error(codes::kCorrupt, "the stream is corrupt: " + what); }
 
-void decodeZlib(Bytes encoded, std::string& out) {
+size_t decodeZlib(Bytes encoded, std::string& out) {
   using Uncompress = int(char*, unsigned long*, const char*, unsigned long);
   static auto* const uncompress = Library("libz.so.1", "zlib1g").find<Uncompress>("uncompress");
   unsigned long size = out.size();
   if (uncompress(out.data(), &size, encoded.data(), encoded.size()) != 0) badData("bad zlib data");
+  return size;
 }
 
 // The total length, then one segment for each sector of output, each with its own length in front.
 // A length field never straddles a sector boundary of the input.
-void decodeLzo(Bytes encoded, size_t sectorSize, std::string& out) {
+size_t decodeLzo(Bytes encoded, size_t sectorSize, std::string& out) {
   using Decompress = int(const char*, unsigned long, char*, unsigned long*, void*);
   static auto* const decompress = Library("liblzo2.so.2", "liblzo2-2").find<Decompress>("lzo1x_decompress_safe");
   constexpr size_t kLengthSize = sizeof(uint32_t);
@@ -45,6 +46,7 @@ void decodeLzo(Bytes encoded, size_t sectorSize, std::string& out) {
     written += size;
     at += length;
   }
+  return written;
 }
 
 }  // namespace
@@ -53,16 +55,19 @@ std::string decodeExtent(uint32_t codec, Bytes encoded, uint64_t size) {
   if (size > kMaxDecodedSize) badData("an encoded extent has the oversized length " + std::to_string(size));
   // The kernel compresses whole sectors, so the data can decode to more than an inline extent's length.
   std::string out(roundUp(size, 64 * kKiB), '\0');
+  size_t decoded = 0;
   if (codec == kZlib) {
-    decodeZlib(encoded, out);
+    decoded = decodeZlib(encoded, out);
   } else if (codec == kZstd) {
     thread_local ZstdDecoder decoder;
-    decoder.decode(encoded, out.data(), out.size());
+    decoded = decoder.decode(encoded, out.data(), out.size());
   } else if (codec >= kLzo4K && codec <= kLzo64K) {
-    decodeLzo(encoded, (4 * kKiB) << (codec - kLzo4K), out);
+    decoded = decodeLzo(encoded, (4 * kKiB) << (codec - kLzo4K), out);
   } else {
     throw Error(codes::kUnsupported, "the stream uses the unknown compression " + std::to_string(codec));
   }
+  // A decoder may use the room behind its output as scratch space.
+  out.resize(decoded);
   out.resize(size);
   return out;
 }

@@ -73,6 +73,16 @@ timespec Command::time(Attribute attribute) const {
   return time;
 }
 
+FileRange rangeOf(const Command& command) {
+  const uint64_t start = command.offset(Attribute::kFileOffset);
+  switch (command.type()) {
+    case CommandType::kWrite: return {start, start + command.bytes(Attribute::kData).size()};
+    case CommandType::kEncodedWrite: return {start, start + command.offset(Attribute::kUnencodedFileLen)};
+    case CommandType::kClone: return {start, start + command.offset(Attribute::kCloneLen)};
+    default: return {start, start + command.offset(Attribute::kSize)};
+  }
+}
+
 const char* Command::sized(Attribute attribute, size_t size) const {
   const Bytes value = bytes(attribute);
   if (value.size() != size) malformed("has the wrong size for " + attributeLabel(attribute));

@@ -3,6 +3,7 @@
 #include <array>
 #include <ctime>
 
+#include "base/file_range.h"
 #include "stream/format.h"
 
 namespace snapferry {
@@ -51,5 +52,8 @@ class Command {
   uint32_t present_ = 0;
   std::array<Span, kAttributeCount> spans_;  // only the present ones are set
 };
+
+// The part of a file that a write, clone, fallocate or update is about.
+FileRange rangeOf(const Command& command);
 
 }  // namespace snapferry

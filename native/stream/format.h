@@ -86,6 +86,7 @@ inline CommandType lastCommandType(uint32_t version) {
 }
 inline bool startsSubvolume(CommandType type) { return type == CommandType::kSubvol || type == CommandType::kSnapshot; }
 inline bool createsInode(CommandType type) { return type >= CommandType::kMkfile && type <= CommandType::kSymlink; }
+inline bool changesNames(CommandType type) { return type >= CommandType::kMkfile && type <= CommandType::kRmdir; }
 inline bool writesContent(CommandType type) {
   return type == CommandType::kWrite || type == CommandType::kEncodedWrite || type == CommandType::kClone ||
          type == CommandType::kFallocate || type == CommandType::kTruncate;

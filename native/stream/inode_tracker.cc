@@ -3,6 +3,12 @@
 #include "base/beneath.h"
 
 namespace snapferry {
+namespace {
+
+// Nothing is found at or under this path.
+constexpr const char* kNoOrigin = "/dev/null/none";
+
+}  // namespace
 
 void InodeTracker::follow(const Command& command) {
   if (createsInode(command.type())) return create(command);
@@ -24,8 +30,9 @@ void InodeTracker::follow(const Command& command) {
 void InodeTracker::create(const Command& command) {
   const auto node = std::make_shared<Node>();
   node->created = command.u64(Attribute::kIno);
+  node->isNewDirectory = command.type() == CommandType::kMkdir;
   if (forgetFinished_) {
-    auto& newest = command.type() == CommandType::kMkdir ? newestOther_ : newestFile_;
+    auto& newest = node->isNewDirectory ? newestOther_ : newestFile_;
     forget(newest);
     newest.push_back(node);
   }
@@ -80,6 +87,8 @@ std::shared_ptr<InodeTracker::Node> InodeTracker::detach(Bytes path) {
 }
 
 void InodeTracker::attach(Bytes path, const std::shared_ptr<Node>& node) {
+  // A directory's times can come long after it was made. Once forgotten, it would pass for what had its name before.
+  if (node->isNewDirectory && find(path)) node->origin = kNoOrigin;
   splitPath(path, parts_);
   Node* parent = &root_;
   for (size_t i = 0; i < parts_.size(); ++i) {

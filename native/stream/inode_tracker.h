@@ -34,6 +34,7 @@ class InodeTracker {
     Node* parent = nullptr;
     std::string name;
     std::optional<uint64_t> created;
+    bool isNewDirectory = false;
     std::optional<std::string> origin;  // its path in the parent snapshot, if it has moved
     std::map<std::string, std::shared_ptr<Node>, std::less<>> children;
   };

@@ -8,7 +8,7 @@
 
 namespace snapferry {
 
-// Turns the no-data stream of a full send into drafts of the stream that the kernel would have made with data.
+// Turns the no-data stream of a full send into drafts of the corrected stream with data.
 class Drafter {
  public:
   Drafter(const SendOptions& send, const Cancel& cancel);

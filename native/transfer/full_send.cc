@@ -5,6 +5,7 @@
 
 #include "base/pool.h"
 #include "btrfs/subvolume.h"
+#include "correction/correction.h"
 #include "transfer/drafter.h"
 #include "transfer/kernel_send.h"
 #include "transfer/resume.h"
@@ -102,7 +103,7 @@ BlockSource fullSend(const SendOptions& send, const Cancel& cancel) {
   return withSuccessors(inParallel, [send, &cancel](const Error& failure) {
     if (!failure.is(codes::kSystem)) throw Error(failure);
     if (failure.number() == EIO) throw systemError(EIO, "send the snapshot", {}, codes::kSendFailed);
-    return kernelSend(send, cancel);
+    return corrected(send, kernelSend(send, cancel));
   });
 }
 

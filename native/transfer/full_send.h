@@ -5,7 +5,7 @@
 
 namespace snapferry {
 
-// The same bytes as the kernel's send of a snapshot with no parent, but faster: the kernel sends all but the file
+// The same bytes as the kernel's corrected send of a snapshot with no parent, but faster: the kernel sends all but the file
 // data, and several threads read that straight into place. Where they may not, the kernel's send takes over.
 BlockSource fullSend(const SendOptions& send, const Cancel& cancel);
 

@@ -1,7 +1,6 @@
 #pragma once
 
 #include <atomic>
-#include <functional>
 #include <optional>
 #include <vector>
 
@@ -9,9 +8,6 @@
 #include "stream/sink.h"
 
 namespace snapferry {
-
-// Gives the next block, or nothing at the end.
-using BlockSource = std::function<std::optional<Block>()>;
 
 struct PumpResult {
   std::optional<Error> sourceFailure;

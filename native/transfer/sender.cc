@@ -7,8 +7,6 @@
 
 #include "base/io.h"
 #include "btrfs/abi.h"
-#include "btrfs/filesystem.h"
-#include "btrfs/inode.h"
 #include "btrfs/subvolume.h"
 
 namespace snapferry {
@@ -47,32 +45,6 @@ void send(const SendOptions& options, int output) {
 }
 
 }  // namespace
-
-uint64_t SendOptions::firstGeneration() const { return parent < 0 ? 0 : subvolumeInfo(parent).sealedGeneration() + 1; }
-
-// Its send buffer, less the room that it keeps for a command's other attributes.
-uint64_t SendOptions::largestWrite() const {
-  const auto page = static_cast<uint64_t>(::sysconf(_SC_PAGESIZE));
-  return (version == 1 ? 64 * kKiB : roundUp(144 * kKiB, page)) - 16 * kKiB;
-}
-
-SendOptions withSoundCompression(SendOptions options, const Cancel& cancel) {
-  if (!options.compressed) return options;
-  const uint64_t block = filesystemInfo(options.snapshot).sectorSize;
-  const auto keepsItsSize = [&](uint64_t /*number*/, const InodeItem& inode, const FileExtent& extent) {
-    cancel.throwIfRequested();
-    options.compressed =
-        !(extent.isInline && extent.isCompressed() && extent.length < inode.size && inode.size <= block);
-    return options.compressed;
-  };
-  // A newer parent can lack files of any age.
-  const bool parentIsNewer = options.firstGeneration() > subvolumeInfo(options.snapshot).sealedGeneration() + 1;
-  const uint64_t since = parentIsNewer ? 0 : options.firstGeneration();
-  const std::optional<Error> failure = attempt([&] { forEachExtentSince(options.snapshot, since, keepsItsSize); });
-  // Without the privilege the send is refused too, and explains it better.
-  if (failure && failure->number() != EPERM) throw Error(*failure);
-  return options;
-}
 
 PipeInput::PipeInput(int fd, const Cancel& cancel, int timeoutMs) : fd_(fd), cancel_(cancel), timeoutMs_(timeoutMs) {
   enlargePipe(fd);

@@ -5,32 +5,10 @@
 
 #include "base/cancel.h"
 #include "base/error.h"
-#include "btrfs/inode.h"
+#include "btrfs/send_options.h"
 #include "stream/reader.h"
 
 namespace snapferry {
-
-struct SendOptions {
-  int snapshot = -1;
-  int parent = -1;
-  std::vector<int> cloneSources;
-  uint32_t version = 1;
-  bool compressed = false;
-  bool noData = false;
-
-  // The oldest generation whose changes are sent.
-  uint64_t firstGeneration() const;
-  // The most data that the kernel puts in one WRITE.
-  uint64_t largestWrite() const;
-  // The kernel sends a whole compressed extent only if that is no longer than the part of it that is wanted.
-  bool goesEncoded(const FileExtent& extent, uint64_t wanted) const {
-    return compressed && extent.isCompressed() && extent.storedBytes <= wanted;
-  }
-};
-
-// With compressed data, the kernel leaves out the size of a file of one block that is longer than its compressed
-// inline extent, and the copy would be cut short. A snapshot with such a file is sent uncompressed.
-SendOptions withSoundCompression(SendOptions options, const Cancel& cancel);
 
 // Reads a descriptor that may be a pipe from a kernel send. The kernel writes each command on its own;
 // a reader that wakes for every one costs more than the send itself, so this one pauses after a short read.

@@ -1,5 +1,6 @@
 #include "transfer/transfer.h"
 
+#include "correction/correction.h"
 #include "transfer/full_send.h"
 #include "transfer/kernel_send.h"
 #include "transfer/output.h"
@@ -43,11 +44,11 @@ class LinkBytes final : public Input {
 BlockSource localSend(const SendOptions& send, const Cancel& cancel) {
   if (send.noData) return kernelSend(send, cancel);
   if (send.parent < 0) return fullSend(send, cancel);
-  return [kernel = kernelSend(send, cancel), prefetcher = std::make_shared<Prefetcher>(send)] {
+  return corrected(send, [kernel = kernelSend(send, cancel), prefetcher = std::make_shared<Prefetcher>(send)] {
     std::optional<Block> block = kernel();
     if (block) prefetcher->follow(*block);
     return block;
-  };
+  });
 }
 
 class OpenSource {
@@ -114,9 +115,8 @@ class OpenSink {
 
 }  // namespace
 
-TransferResult transfer(SourceSpec source, const std::vector<SinkSpec>& sinks, const Cancel& cancel,
+TransferResult transfer(const SourceSpec& source, const std::vector<SinkSpec>& sinks, const Cancel& cancel,
                         std::atomic<uint64_t>& passed) {
-  if (source.send) source.send = withSoundCompression(*source.send, cancel);
   std::vector<std::unique_ptr<OpenSink>> opened;
   std::vector<Sink*> targets;
   targets.reserve(sinks.size());

@@ -62,7 +62,7 @@ struct TransferResult {
 };
 
 // Moves one source's stream to every sink. `passed` counts along for a progress display.
-TransferResult transfer(SourceSpec source, const std::vector<SinkSpec>& sinks, const Cancel& cancel,
+TransferResult transfer(const SourceSpec& source, const std::vector<SinkSpec>& sinks, const Cancel& cancel,
                         std::atomic<uint64_t>& passed);
 
 }  // namespace snapferry

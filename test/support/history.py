@@ -14,7 +14,11 @@ NAMES = [b"a", b"b", b"c", b"d", b"e f", b"-g", b"\xff\xfe", b"new\nline", "\u00
 SIZES = [0, 1, 100, 2048, 2049, 4096, 5000, 49152, 70000, 131072, 300000]
 MODES = [0o644, 0o600, 0o755, 0o444, 0o4755, 0o2755, 0o6711, 0o1777, 0]
 BLOCK = 4096
-FICLONERANGE = 0x4020940D
+# Around the largest inline extent and the end of the first block.
+SMALL_SIZES = [300, 1692, 2047, 2048, 2049, 3000, 4095, 4096, 4097, 8192, 16384]
+KEEP_SIZE, PUNCH_HOLE, ZERO_RANGE = 1, 2, 16
+PREALLOCATING = [0, KEEP_SIZE, ZERO_RANGE, ZERO_RANGE | KEEP_SIZE]
+FICLONERANGE, FIDEDUPERANGE = 0x4020940D, 0xC0189436
 libc = ctypes.CDLL(None, use_errno=True)
 
 
@@ -47,10 +51,45 @@ class History:
     def blocks(self, most=40):
         return self.random.randrange(most) * BLOCK
 
+    def fallocate(self, file, mode, offset, length):
+        if mode & PUNCH_HOLE or "--no-preallocation" not in sys.argv:
+            libc.fallocate(file.fileno(), mode, ctypes.c_int64(offset), ctypes.c_int64(length))
+
     def allocate(self, mode):
         with self.file() as file:
-            offset, length = self.blocks() + self.random.choice([0, 0, 17]), self.blocks() + BLOCK
-            libc.fallocate(file.fileno(), mode, ctypes.c_int64(offset), ctypes.c_int64(length))
+            self.fallocate(file, mode, self.blocks() + self.random.choice([0, 0, 17]), self.blocks() + BLOCK)
+
+    def maybe_sync(self, file):
+        """Whether data has become an extent before the next step decides how the file ends up stored."""
+        if self.random.random() < 0.5:
+            os.fsync(file.fileno())
+
+    def reshape(self, file):
+        """Changes a small file's size or allocation without writing to it."""
+        mode = self.random.choice([0, *PREALLOCATING, PUNCH_HOLE | KEEP_SIZE, None])
+        size = self.random.choice(SMALL_SIZES)
+        if mode is None:
+            file.truncate(size)
+        else:
+            self.fallocate(file, mode, self.random.choice([0, 0, 0, 100, 2048, BLOCK]), size)
+        self.maybe_sync(file)
+
+    def deduplicate(self, source, target):
+        size = os.fstat(source.fileno()).st_size
+        offset, length = self.random.choice([(0, size), (0, size), (0, BLOCK), (BLOCK, self.blocks(8) + BLOCK)])
+        fcntl.ioctl(source, FIDEDUPERANGE, struct.pack("<QQHHIqQQiI", offset, length, 1, 0, 0, target.fileno(), offset, 0, 0, 0))
+
+    def duplicate(self, source):
+        """Makes a new file that shares the source's extents, by a clone or by a copy and a deduplication."""
+        with open(self.name(), "x+b", buffering=0) as target:
+            if self.random.random() < 0.5:
+                fcntl.ioctl(target, FICLONERANGE, struct.pack("<qQQQ", source.fileno(), 0, 0, 0))
+            else:
+                target.write(os.pread(source.fileno(), 1 << 21, 0))
+                self.maybe_sync(target)
+                self.deduplicate(*self.random.sample([source, target], 2))
+            if self.random.random() < 0.5:
+                self.reshape(target)
 
     def acl(self):
         entries = [(1, 7, -1), (2, self.random.randrange(8), self.random.choice([7, 8])), (4, 5, -1), (16, 7, -1), (32, 0, -1)]
@@ -79,11 +118,32 @@ class History:
             file.truncate(self.random.choice(SIZES + [1 << 21]))
 
     def do_punch(self):
-        self.allocate(3)
+        self.allocate(PUNCH_HOLE | KEEP_SIZE)
 
     def do_preallocate(self):
-        if "--no-preallocation" not in sys.argv:
-            self.allocate(self.random.choice([0, 1]))
+        self.allocate(self.random.choice(PREALLOCATING))
+
+    def do_rewrite_small(self):
+        with self.random.choice([self.file, self.file, lambda: open(self.name(), "x+b", buffering=0)])() as file:
+            file.truncate(0)
+            size = self.random.choice(SMALL_SIZES)
+            lines = b"".join(b"line %d\n" % self.random.randrange(99) for _ in range(size // 7 + 1))
+            file.write(self.random.choice([lines[:size], lines[:size], self.random.randbytes(size)]))
+            self.maybe_sync(file)
+            for _ in range(self.random.choice([0, 1, 1, 2])):
+                self.reshape(file)
+            if self.random.random() < 0.3:
+                self.duplicate(file)
+
+    do_rewrite_small_more = do_rewrite_small_still_more = do_rewrite_small
+
+    def do_reshape(self):
+        with self.file() as file:
+            self.reshape(file)
+
+    def do_duplicate(self):
+        with self.file() as file:
+            self.duplicate(file)
 
     def do_reflink(self):
         with self.file() as source, self.random.choice([self.file, lambda: open(self.name(), "xb")])() as target:

@@ -19,11 +19,25 @@ def btrfs(*args):
 
 
 def make(source, folder, seed, count):
-    history = History(source, seed)
+    """Each snapshot is sent on top of the one before it, which may be its ancestor, its sibling or its descendant."""
+    history, snapshots, other = History(source, seed), [], f"{source}-other"
     for index in range(int(count) + 1):
-        history.run(history.random.choice([3, 10, 25]) if index else 60)
-        name = time.strftime("home-%Y%m%d-%H%M%S", time.gmtime(1_700_000_000 + 60 * index))
-        btrfs("subvolume", "snapshot", "-r", source, f"{folder}/{name}")
+        turn = history.random.choice(["go on"] * 7 + ["roll back", "branch", "return"]) if index else "go on"
+        taken = source
+        if turn == "roll back":
+            btrfs("subvolume", "delete", source)
+            btrfs("subvolume", "snapshot", history.random.choice(snapshots), source)
+        elif turn == "branch":
+            if not os.path.exists(other):
+                btrfs("subvolume", "snapshot", source, other)
+            taken = other
+        elif turn == "return":
+            taken = history.random.choice(snapshots)
+        if turn != "return":
+            history.root = os.fsencode(taken)
+            history.run(history.random.choice([3, 10, 25]) if index else 60)
+        snapshots.append(f"{folder}/" + time.strftime("home-%Y%m%d-%H%M%S", time.gmtime(1_700_000_000 + 60 * index)))
+        btrfs("subvolume", "snapshot", "-r", taken, snapshots[-1])
 
 
 def leniently(lines):

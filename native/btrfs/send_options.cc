@@ -1,0 +1,15 @@
+#include "btrfs/send_options.h"
+
+#include "btrfs/subvolume.h"
+
+namespace snapferry {
+
+uint64_t SendOptions::firstGeneration() const { return parent < 0 ? 0 : subvolumeInfo(parent).sealedGeneration() + 1; }
+
+// Its send buffer, less the room that it keeps for a command's other attributes.
+uint64_t SendOptions::largestWrite() const {
+  const auto page = static_cast<uint64_t>(::sysconf(_SC_PAGESIZE));
+  return (version == 1 ? 64 * kKiB : roundUp(144 * kKiB, page)) - 16 * kKiB;
+}
+
+}  // namespace snapferry
