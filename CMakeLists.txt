@@ -10,7 +10,7 @@ set(CMAKE_EXPORT_COMPILE_COMMANDS ON)
 set(CMAKE_UNITY_BUILD_BATCH_SIZE 16)
 set(SNAPFERRY_SANITIZE "" CACHE STRING "A list for -fsanitize=, such as address,undefined")
 
-add_compile_definitions(_FILE_OFFSET_BITS=64)
+add_compile_definitions(_FILE_OFFSET_BITS=64 _TIME_BITS=64)
 add_compile_options(-Wall -Wextra -Werror -Wno-psabi)
 if(SNAPFERRY_SANITIZE)
   add_compile_options(-fsanitize=${SNAPFERRY_SANITIZE} -fno-sanitize-recover=all -fno-omit-frame-pointer -g1)

@@ -25,6 +25,7 @@ class Fields {
   uint64_t u64(const char* key, uint64_t fallback = 0) const;
   // From a string or a Buffer.
   std::string text(const char* key) const;
+  Napi::Value value(const char* key) const { return object_.Get(key); }
   Fields object(const char* key) const;
   std::vector<int> integers(const char* key) const;
   std::vector<std::string> texts(const char* key) const;

@@ -15,11 +15,17 @@ Napi::Value describe(Napi::Env env, const std::vector<Finding>& findings) {
   });
 }
 
+using ScrubHandle = Napi::External<std::shared_ptr<Scrub>>;
+
+Napi::Value openScrub(Napi::Env env, const Fields& /*in*/) {
+  return ScrubHandle::New(env, new std::shared_ptr<Scrub>(std::make_shared<Scrub>()),
+                          [](Napi::Env /*env*/, std::shared_ptr<Scrub>* scrub) { delete scrub; });
+}
+
 Napi::Value startScrub(Napi::Env env, const Fields& in) {
-  return startTask(env, [subvolumes = in.integers("subvolumes")](TaskContext& task) -> Outcome {
-    return [all = scrub(subvolumes, task.cancel, task.progress)](Napi::Env out) {
-      return arrayOf(out, all, [&](const std::vector<Finding>& findings) { return describe(out, findings); });
-    };
+  const std::shared_ptr<Scrub> scrub = *in.value("handle").As<ScrubHandle>().Data();
+  return startTask(env, [scrub, fd = in.integer("fd")](TaskContext& task) -> Outcome {
+    return [findings = scrub->check(fd, task.cancel)](Napi::Env out) { return describe(out, findings); };
   });
 }
 
@@ -104,6 +110,7 @@ Napi::Value describeEntry(Napi::Env env, const Fields& in) {
 }  // namespace
 
 void defineRecovery(Napi::Object exports) {
+  define(exports, "openScrub", openScrub);
   define(exports, "scrub", startScrub);
   define(exports, "compareTrees", startCompare);
   define(exports, "findFlagged", startFindingFlags);

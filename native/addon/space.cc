@@ -64,9 +64,6 @@ void defineSpace(Napi::Object exports) {
   define(exports, "quotas", quotas);
   define(exports, "pendingDeletions",
          [](Napi::Env env, const Fields& in) { return bigintArray(env, pendingDeletions(in.integer("fd"))); });
-  define(exports, "wakeCleaner", [](Napi::Env env, const Fields& in) {
-    return inBackground(env, [fd = in.integer("fd")] { wakeCleaner(fd); });
-  });
   define(exports, "removeQgroup", [](Napi::Env env, const Fields& in) {
     return inBackground(env, [fd = in.integer("fd"), id = in.u64("id")] { tryRemoveQgroup(fd, id); });
   });

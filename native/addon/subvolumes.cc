@@ -7,7 +7,7 @@
 namespace snapferry::addon {
 namespace {
 
-Record describe(Napi::Env env, int fd, const SubvolumeInfo& info) {
+Record describe(Napi::Env env, const SubvolumeInfo& info) {
   return Record(env)
       .bigint("id", info.id)
       .uuid("uuid", info.uuid)
@@ -17,29 +17,41 @@ Record describe(Napi::Env env, int fd, const SubvolumeInfo& info) {
       .bigint("ctransid", info.ctransid)
       .bigint("otransid", info.otransid)
       .bigint("stransid", info.stransid)
-      .flag("changedSinceSeal", changedSinceSeal(fd, info))
       .number("createdAt", static_cast<uint64_t>(info.createdAt.first))
       .flag("readOnly", info.readOnly);
 }
 
-Napi::Value describeAll(Napi::Env env, int fd, const std::vector<NamedSubvolume>& subvolumes) {
+// Without `changedSinceSeal` where finding out would cost anything. See `checkSeal`.
+Napi::Value describeAll(Napi::Env env, const std::vector<NamedSubvolume>& subvolumes) {
   return arrayOf(env, subvolumes, [&](const NamedSubvolume& subvolume) {
-    return describe(env, fd, subvolume.info).text("name", subvolume.path);
+    const SubvolumeInfo& info = subvolume.info;
+    Record record = describe(env, info).text("name", subvolume.path);
+    if (info.ctransid == info.sealedGeneration()) record.flag("changedSinceSeal", false);
+    return record;
   });
 }
 
 void defineQueries(Napi::Object exports) {
   define(exports, "subvolumeInfo", [](Napi::Env env, const Fields& in) -> Napi::Value {
     const int fd = in.integer("fd");
-    return describe(env, fd, subvolumeInfo(fd));
+    const SubvolumeInfo info = subvolumeInfo(fd);
+    return describe(env, info).flag("changedSinceSeal", changedSinceSeal(fd, info));
+  });
+  define(exports, "checkSeal", [](Napi::Env env, const Fields& in) -> Napi::Value {
+    const int fd = in.integer("fd");
+    std::optional<SubvolumeInfo> info;
+    // Without root it cannot be looked at, and so counts as changed.
+    attempt([&] { info = subvolumeInfoById(fd, in.u64("id")); });
+    const SealCheck found = info ? checkSeal(fd, *info) : SealCheck{true};
+    return Record(env).flag("changed", found.changed).number("inodes", found.inodes);
   });
   define(exports, "subvolumesIn", [](Napi::Env env, const Fields& in) {
     const int fd = in.integer("fd");
-    return describeAll(env, fd, subvolumesIn(fd));
+    return describeAll(env, subvolumesIn(fd));
   });
   define(exports, "nestedSubvolumes", [](Napi::Env env, const Fields& in) {
     const int fd = in.integer("fd");
-    return describeAll(env, fd, subvolumesNestedIn(fd, in.has("id") ? in.u64("id") : subvolumeId(fd)));
+    return describeAll(env, subvolumesNestedIn(fd, in.has("id") ? in.u64("id") : subvolumeId(fd)));
   });
   define(exports, "subvolumePath", [](Napi::Env env, const Fields& in) -> Napi::Value {
     const std::optional<std::string> path = subvolumePath(in.integer("fd"), in.u64("id"));

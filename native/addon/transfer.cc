@@ -16,6 +16,7 @@ SourceSpec readSource(const Fields& in) {
   if (in.has("send")) source.send = readSendOptions(in.object("send"));
   source.link = readLink(in);
   source.stopAtEnd = in.flag("stopAtEnd");
+  source.verify = in.flag("verify");
   source.bytesPerSecond = in.u64("bytesPerSecond");
   if (in.has("resume")) source.resume = {in.object("resume").u64("offset"), in.object("resume").u64("digest")};
   return source;
@@ -40,6 +41,8 @@ ReceiverOptions readReceiver(const Fields& in) {
     options.checkpoints = {policy.text("series"), policy.u64("bytes"), std::chrono::seconds(policy.integer("seconds"))};
   }
   options.resumeFrom = in.text("resumeFrom");
+  options.verify = in.flag("verify");
+  options.announce = in.flag("announce");
   return options;
 }
 
@@ -51,6 +54,8 @@ Repairs readRepairs(const Fields& in) {
   }
   repairs.rootModified.tv_sec = static_cast<time_t>(in.u64("rootSeconds"));
   repairs.rootModified.tv_nsec = in.integer("rootNanoseconds", 0);
+  repairs.nodeSize = static_cast<uint32_t>(in.integer("nodeSize", 0));
+  repairs.skippableXattrs = in.texts("skippableXattrs");
   return repairs;
 }
 

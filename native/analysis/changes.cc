@@ -99,6 +99,15 @@ std::vector<Change> mergeReplacements(std::vector<Change> changes) {
   return merged;
 }
 
+// The ctime alone cannot tell. A snapshot can hold that of a write whose data it lacks, and two changes can share one.
+bool isAsItWas(int subvolume, int snapshot, uint64_t number, const InodeItem& now, const InodeItem& then) {
+  const auto facts = [](const InodeItem& item) {
+    return std::tie(item.generation, item.changed, item.modified, item.size, item.mode, item.owner, item.group);
+  };
+  return facts(now) == facts(then) && haveSameNamesAndXattrs(subvolume, snapshot, number) &&
+         haveSameExtents(subvolume, snapshot, number);
+}
+
 }  // namespace
 
 std::vector<Change> findChanges(int older, int newer, const Cancel& cancel) {
@@ -117,15 +126,14 @@ bool hasChanged(int subvolume, int snapshot, const std::string& ignoredFolder) {
     return !ignoredFolder.empty() && startsWith(path + "/", ignoredFolder + "/");
   };
   bool changed = false;
-  forEachInodeChangedAfter(
-      subvolume, 0, subvolumeInfo(snapshot).otransid - 1, [&](uint64_t number, const InodeItem& now) {
-        const std::optional<InodeItem> then = readInode(snapshot, 0, number);
-        if (then && then->generation == now.generation && then->changed == now.changed && then->size == now.size)
-          return true;
-        const std::vector<std::string> paths = inodePaths(subvolume, number);
-        changed = !std::all_of(paths.begin(), paths.end(), isIgnored);
-        return !changed;
-      });
+  forEachInodeChangedAfter(subvolume, 0, subvolumeInfo(snapshot).otransid - 1,
+                           [&](uint64_t number, const InodeItem& now) {
+                             const std::optional<InodeItem> then = readInode(snapshot, 0, number);
+                             if (then && isAsItWas(subvolume, snapshot, number, now, *then)) return true;
+                             const std::vector<std::string> paths = inodePaths(subvolume, number);
+                             changed = !std::all_of(paths.begin(), paths.end(), isIgnored);
+                             return !changed;
+                           });
   return changed;
 }
 

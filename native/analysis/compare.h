@@ -2,8 +2,8 @@
 
 #include <atomic>
 
-#include "analysis/findings.h"
 #include "base/cancel.h"
+#include "verify/findings.h"
 
 namespace snapferry {
 

@@ -69,8 +69,8 @@ class Estimator {
     const FileExtent* extent = found != nullptr ? &found->extent : nullptr;
     if (extent == nullptr || !send_.goesEncoded(*extent, range.length()))
       return addWrites(command.path(), range, extent);
-    total_.streamBytes += writeFraming(command.path()) + 3 * kU64Attribute + (extent->isInline ? 1 : 2) * kU32Attribute +
-                          extent->storedBytes;
+    total_.streamBytes += writeFraming(command.path()) + 3 * kU64Attribute +
+                          (extent->isInline ? 1 : 2) * kU32Attribute + extent->storedBytes;
     const uint64_t stored = addStored(extent->storedBytes, extent->isInline);
     total_.compressedDataBytes += stored;
     total_.decodedDataBytes += fitsInline(range) ? range.length() : roundUp(range.length(), filesystem_.sectorSize);

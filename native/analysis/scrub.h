@@ -1,15 +1,37 @@
 #pragma once
 
-#include <atomic>
+#include <array>
+#include <set>
+#include <unordered_set>
 
-#include "analysis/findings.h"
 #include "base/cancel.h"
+#include "verify/findings.h"
 
 namespace snapferry {
 
-// Reads all file data of each subvolume from the disk, which makes the kernel check it against its checksums.
-// An extent that several of them share is read once. Returns the findings for each.
-std::vector<std::vector<Finding>> scrub(const std::vector<int>& subvolumes, const Cancel& cancel,
-                                        std::atomic<uint64_t>& bytesRead);
+// Reads all file data of one subvolume after another from the disk, which makes the kernel check it against its
+// checksums. An extent that several of them share is read once.
+class Scrub {
+ public:
+  // The part of an extent that a file uses: its address, the offset into it, and the length.
+  using ExtentPart = std::array<uint64_t, 3>;
+
+  std::vector<Finding> check(int subvolume, const Cancel& cancel);
+
+ private:
+  struct Hash {
+    size_t operator()(const ExtentPart& part) const {
+      return static_cast<size_t>((part[0] + part[1]) / 4096 * 31 + part[2]);
+    }
+  };
+
+  void readNewExtents(int subvolume, const Cancel& cancel);
+  void read(int file, uint64_t start, const ExtentPart& part, const Cancel& cancel);
+  void nameDamagedFiles(int subvolume, Findings& findings, const Cancel& cancel) const;
+
+  std::unordered_set<ExtentPart, Hash> seen_;
+  std::mutex mutex_;
+  std::set<ExtentPart> bad_;
+};
 
 }  // namespace snapferry

@@ -71,6 +71,18 @@ Fd openDirectoryBeneath(int root, Bytes path) {
   return openStep(leaf.parent.get(), leaf.name, path);
 }
 
+std::pair<int, std::string> FolderCache::locate(Bytes path) {
+  std::vector<Bytes> parts;
+  splitPath(path, parts);
+  if (parts.empty()) return {root_, "."};
+  const Bytes prefix = path.substr(0, static_cast<size_t>(parts.back().data() - path.data()));
+  if (!folder_ || prefix != prefix_) {
+    folder_ = walkToLeaf(root_, path).parent;
+    prefix_ = prefix;
+  }
+  return {folder_.get(), std::string(parts.back())};
+}
+
 Stat statBeneath(int root, Bytes path) {
   const Leaf leaf = walkToLeaf(root, path);
   return statAt(leaf.parent.get(), leaf.name, path);

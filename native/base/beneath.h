@@ -27,4 +27,18 @@ Fd openDirectoryBeneath(int root, Bytes path);
 // Does not follow a final symlink.
 Stat statBeneath(int root, Bytes path);
 
+// Keeps the last path's directory open, since the next one is often its neighbour.
+class FolderCache {
+ public:
+  explicit FolderCache(int root) : root_(root) {}
+
+  // The directory, valid until the next call, and the name in it. The root is "." in itself.
+  std::pair<int, std::string> locate(Bytes path);
+
+ private:
+  int root_;
+  std::string prefix_;
+  Fd folder_;
+};
+
 }  // namespace snapferry

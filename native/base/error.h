@@ -21,6 +21,7 @@ inline constexpr const char* kParentMissing = "PARENT_MISSING";
 inline constexpr const char* kNameTaken = "NAME_TAKEN";
 inline constexpr const char* kXattrRejected = "XATTR_REJECTED";
 inline constexpr const char* kIncomplete = "INCOMPLETE";
+inline constexpr const char* kDamaged = "DAMAGED";
 inline constexpr const char* kSendFailed = "SEND_FAILED";
 inline constexpr const char* kLinkLost = "LINK_LOST";
 inline constexpr const char* kCancelled = "CANCELLED";

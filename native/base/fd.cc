@@ -20,20 +20,24 @@ Stat statOf(int fd) {
   return status;
 }
 
-std::vector<std::string> listDirectory(int directory) {
+void forEachName(int directory, const std::function<void(Bytes name, bool mayBeDirectory)>& visit) {
   Fd own = openDirectory(directory, ".");
   const std::unique_ptr<DIR, int (*)(DIR*)> stream(::fdopendir(own.get()), ::closedir);
   if (!stream) throw systemError(errno, "list a directory");
   own.release();
-  std::vector<std::string> names;
   for (;;) {
     errno = 0;
     const dirent* entry = ::readdir(stream.get());
     if (entry == nullptr) break;
     const Bytes name = entry->d_name;
-    if (name != "." && name != "..") names.emplace_back(name);
+    if (name != "." && name != "..") visit(name, entry->d_type == DT_DIR || entry->d_type == DT_UNKNOWN);
   }
   if (errno != 0) throw systemError(errno, "list a directory");
+}
+
+std::vector<std::string> listDirectory(int directory) {
+  std::vector<std::string> names;
+  forEachName(directory, [&](Bytes name, bool /*mayBeDirectory*/) { names.emplace_back(name); });
   return names;
 }
 

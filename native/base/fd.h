@@ -4,6 +4,7 @@
 #include <sys/stat.h>
 #include <unistd.h>
 
+#include <functional>
 #include <string>
 #include <utility>
 #include <vector>
@@ -45,6 +46,7 @@ Fd duplicate(int fd);
 // `name` is one path component; a symlink is not followed.
 Fd openDirectory(int parent, const std::string& name);
 Stat statOf(int fd);
+void forEachName(int directory, const std::function<void(Bytes name, bool mayBeDirectory)>& visit);
 std::vector<std::string> listDirectory(int directory);
 
 // A path to `name` in `directory`, for the calls that have no *at form.

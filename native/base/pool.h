@@ -13,10 +13,13 @@ class Pool {
  public:
   using Job = std::function<void()>;
 
-  Pool() {
-    const unsigned threads = std::clamp(2 * std::thread::hardware_concurrency(), 4U, 8U);
-    for (unsigned i = 0; i < threads; ++i)
-      queues_.push_back(std::make_unique<WorkQueue<Job>>(32, [](Job& job) { job(); }));
+  static unsigned threadCount() { return std::clamp(2 * std::thread::hardware_concurrency(), 4U, 8U); }
+  static constexpr size_t kJobsForAThread = 32;
+
+  // `add` waits while each thread has that many jobs.
+  explicit Pool(size_t jobsForAThread = kJobsForAThread) {
+    for (unsigned i = 0; i < threadCount(); ++i)
+      queues_.push_back(std::make_unique<WorkQueue<Job>>(jobsForAThread, [](Job& job) { job(); }));
   }
 
   void add(Job job) {

@@ -6,6 +6,7 @@
 #include "btrfs/abi.h"
 
 static_assert(sizeof(off_t) == 8 && sizeof(ino_t) == 8, "build with _FILE_OFFSET_BITS=64");
+static_assert(sizeof(time_t) == 8, "build with _TIME_BITS=64, or times after 2038 are lost");
 
 #if defined(__x86_64__) || defined(__aarch64__) || defined(__arm__)
 

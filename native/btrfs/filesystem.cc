@@ -3,6 +3,7 @@
 #include "base/error.h"
 #include "base/fd.h"
 #include "btrfs/abi.h"
+#include "btrfs/subvolume.h"
 
 namespace snapferry {
 
@@ -19,7 +20,11 @@ FilesystemInfo filesystemInfo(int fd) {
   return {Uuid::from(args.fsid), args.nodesize, args.sectorsize, checksumSize == 0 ? 4U : checksumSize, args.max_id};
 }
 
-void flushFilesystem(int fd) { check(::syncfs(fd), "flush the data to disk"); }
+void flushFilesystem(int fd) {
+  check(::syncfs(fd), "flush the data to disk");
+  // syncfs says nothing of a filesystem that an error has made read-only, nor before Linux 5.17 of a failed commit.
+  if (isBtrfs(fd)) check(::ioctl(fd, BTRFS_IOC_SYNC, nullptr), "flush the data to disk");
+}
 
 uint32_t kernelStreamVersion() {
   const Fd file(::open("/sys/fs/btrfs/features/send_stream_version", O_RDONLY | O_CLOEXEC));

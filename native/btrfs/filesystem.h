@@ -16,7 +16,8 @@ struct FilesystemInfo {
 
 FilesystemInfo filesystemInfo(int fd);
 
-// Writes out all file data and commits. Reports write errors since `fd` was opened (from Linux 5.8).
+// Writes out all file data and commits. Reports a failed commit, and from Linux 5.8 write errors since `fd` was opened.
+// It also wakes the cleaner, which otherwise sleeps until the next periodic commit.
 void flushFilesystem(int fd);
 
 // The highest send stream version that the running kernel writes.

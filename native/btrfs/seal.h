@@ -11,4 +11,11 @@ namespace snapferry {
 // Where the files cannot be looked at, a raised ctransid counts as a change.
 bool changedSinceSeal(int fd, const SubvolumeInfo& info);
 
+struct SealCheck {
+  bool changed = false;
+  // How many inodes had to be looked at.
+  uint64_t inodes = 0;
+};
+SealCheck checkSeal(int fd, const SubvolumeInfo& info);
+
 }  // namespace snapferry

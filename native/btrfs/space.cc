@@ -85,7 +85,4 @@ std::vector<uint64_t> pendingDeletions(int fd) {
   return ids;
 }
 
-// The cleaner otherwise sleeps until the next periodic commit, 30 seconds by default.
-void wakeCleaner(int fd) { check(::ioctl(fd, BTRFS_IOC_SYNC, nullptr), "sync the filesystem"); }
-
 }  // namespace snapferry

@@ -29,6 +29,5 @@ std::vector<Device> readDevices(int fd);
 
 // The ids of deleted subvolumes that the cleaner has not finished with.
 std::vector<uint64_t> pendingDeletions(int fd);
-void wakeCleaner(int fd);
 
 }  // namespace snapferry

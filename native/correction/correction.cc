@@ -9,9 +9,8 @@ namespace {
 // Takes one WRITE off the front of `fill`.
 Block takeWrite(Fill& fill, const SendOptions& send) {
   std::string data(static_cast<size_t>(std::min(fill.range.length(), send.largestWrite())), '\0');
-  if (fill.subvolume >= 0 &&
-      readAt(openFile(fill.subvolume, fill.inode).get(), data.data(), data.size(), fill.range.start, fill.path) <
-          data.size()) {
+  if (fill.subvolume >= 0 && readAt(openFile(fill.subvolume, fill.inode).get(), data.data(), data.size(),
+                                    fill.range.start, fill.path) < data.size()) {
     throw systemError(ESTALE, "read", fill.path);
   }
   CommandWriter write(CommandType::kWrite, send.version);

@@ -28,7 +28,7 @@ class FileCorrector {
   struct ChangedFile {
     uint64_t inode;
     uint64_t finalSize;
-    uint64_t size;  // at the receiver, so far
+    uint64_t size;       // at the receiver, so far
     uint64_t knownUpTo;  // the parent's size, and then the end of what was sent beyond it
     FileRanges blanks;
   };

@@ -12,8 +12,7 @@ bool isDeleted(uint64_t inode, const SendOptions& send) {
   const std::optional<InodeItem> before = readInode(send.parent, 0, inode);
   const std::optional<InodeItem> after = readInode(send.snapshot, 0, inode);
   // The two roots are one directory, whenever each was made.
-  return before && inode != abi::kRootInode &&
-         (!after || after->links == 0 || after->generation != before->generation);
+  return before && inode != abi::kRootInode && (!after || after->links == 0 || after->generation != before->generation);
 }
 
 }  // namespace

@@ -25,19 +25,20 @@ Stat statusOf(int directory, const std::string& name, const std::string& path) {
   return status;
 }
 
-}  // namespace
-
-void removeEntry(int directory, const std::string& name, const std::string& path, const Cancel& cancel) {
+// `current` goes down with the walk and comes back, so that a deep tree needs no more descriptors than a flat one.
+void removeFrom(Fd& current, const std::string& name, const std::string& path, const Cancel& cancel) {
   cancel.throwIfRequested();
-  const Stat status = statusOf(directory, name, path);
+  const Stat status = statusOf(current.get(), name, path);
   const bool isDirectory = S_ISDIR(status.st_mode);
   if (isDirectory && status.st_ino != abi::kPlaceholderInode) {
-    if (status.st_dev != statOf(directory).st_dev) throw systemError(EXDEV, "remove the copy of", path);
-    const Fd inner = openDirectory(directory, name);
-    allowChanges(inner.get());
+    if (status.st_dev != statOf(current.get()).st_dev) throw systemError(EXDEV, "remove the copy of", path);
+    current = openDirectory(current.get(), name);
+    allowChanges(current.get());
     const std::string prefix = path + "/";
-    for (const std::string& child : listDirectory(inner.get())) removeEntry(inner.get(), child, prefix + child, cancel);
+    for (const std::string& child : listDirectory(current.get())) removeFrom(current, child, prefix + child, cancel);
+    current = openDirectory(current.get(), "..");
   }
+  const int directory = current.get();
   const int flags = isDirectory ? AT_REMOVEDIR : 0;
   if (::unlinkat(directory, name.c_str(), flags) == 0) return;
   if (errno == EPERM) {
@@ -45,6 +46,13 @@ void removeEntry(int directory, const std::string& name, const std::string& path
     if (S_ISREG(status.st_mode)) allowChanges(openForReading(directory, name, path).get());
   }
   check(::unlinkat(directory, name.c_str(), flags), "remove the copy of", path);
+}
+
+}  // namespace
+
+void removeEntry(int directory, const std::string& name, const std::string& path, const Cancel& cancel) {
+  Fd current = duplicate(directory);
+  removeFrom(current, name, path, cancel);
 }
 
 void keepingTimes(int directory, const std::function<void()>& change) {

@@ -13,22 +13,35 @@
 namespace snapferry::image {
 namespace {
 
+// Waiting steps hold their parents open. Further down they hold one ancestor, and the way from there.
+constexpr size_t kLevelsKeptOpen = 32;
+
 struct Step {
-  std::shared_ptr<const Directory> parent;
-  std::string name;
+  std::shared_ptr<const Directory> ancestor;
+  std::string way;
+  size_t depth = 0;
 };
 
-std::shared_ptr<const Directory> enter(const Step& step) {
-  const Directory& parent = *step.parent;
-  const bool isRoot = step.name == ".";
+std::shared_ptr<const Directory> enter(const Directory& parent, const std::string& name) {
+  const bool isRoot = name == ".";
   auto child = std::make_shared<Directory>();
-  child->path = isRoot ? "/" : parent.path + step.name + "/";
-  child->source = Fd(::openat(parent.source.get(), step.name.c_str(), kDirectoryFlags | O_NOATIME));
+  child->path = isRoot ? "/" : parent.path + name + "/";
+  child->source = Fd(::openat(parent.source.get(), name.c_str(), kDirectoryFlags | O_NOATIME));
   if (!child->source && (errno == ENOENT || errno == ENOTDIR || errno == ELOOP)) return nullptr;
   check(child->source.get(), "open", child->path);
-  if (parent.target) child->target = openDirectory(parent.target.get(), step.name);
-  child->excludes = isRoot ? parent.excludes : parent.excludes.inside(step.name);
+  if (parent.target) child->target = openDirectory(parent.target.get(), name);
+  child->excludes = isRoot ? parent.excludes : parent.excludes.inside(name);
   return child;
+}
+
+std::shared_ptr<const Directory> enter(const Step& step) {
+  std::shared_ptr<const Directory> directory = step.ancestor;
+  for (size_t at = 0; directory && at < step.way.size();) {
+    const size_t end = std::min(step.way.find('/', at), step.way.size());
+    directory = enter(*directory, step.way.substr(at, end - at));
+    at = end + 1;
+  }
+  return directory;
 }
 
 // Last in, first out, so that few directories are open at a time.
@@ -70,7 +83,10 @@ class Walker {
       });
       lock.lock();
       --busy_;
-      for (std::string& name : names) steps_.push_back({directory, std::move(name)});
+      const bool staysOpen = step.depth < kLevelsKeptOpen;
+      for (const std::string& name : names)
+        steps_.push_back(
+            {staysOpen ? directory : step.ancestor, staysOpen ? name : step.way + "/" + name, step.depth + 1});
     }
   }
 

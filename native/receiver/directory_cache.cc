@@ -7,6 +7,9 @@ namespace snapferry {
 namespace {
 
 constexpr size_t kMaxOpenDirectories = 256;
+constexpr size_t kMaxKnownDirectories = 16384;
+// Of the directories on a long way, only the first few and the last stay open.
+constexpr ptrdiff_t kStepsKeptOpen = 6;
 
 }  // namespace
 
@@ -23,7 +26,7 @@ Inheritance Directory::inheritance(Bytes path) {
 
 Directory* Directory::cachedChild(Bytes name) const {
   const auto found = children_.find(name);
-  return found == children_.end() ? nullptr : found->second.get();
+  return found == children_.end() || !found->second->fd_ ? nullptr : found->second.get();
 }
 
 void Directory::forget(Bytes name) {
@@ -42,32 +45,55 @@ void Directory::close() {
 
 Stat Entry::status(Bytes path) const { return statAt(parent->fd(), name, path); }
 
+DirectoryCache::DirectoryCache(int root) : allowance_(kMaxOpenDirectories), root_(duplicate(root)) {}
+
 Entry DirectoryCache::locate(Bytes path) {
   splitPath(path, parts_);
   if (parts_.empty()) return {&root_, "."};
-  Directory* parent = &root_;
-  for (size_t i = 0; i + 1 < parts_.size(); ++i) parent = &child(*parent, parts_[i], path);
-  return {parent, std::string(parts_.back())};
+  return {&descend(root_, parts_.data(), &parts_.back(), path), std::string(parts_.back())};
 }
 
 Directory& DirectoryCache::open(const Entry& entry, Bytes path) {
-  return entry.isRoot() ? root_ : child(*entry.parent, entry.name, path);
+  const Bytes name = entry.name;
+  return entry.isRoot() ? root_ : descend(*entry.parent, &name, &name + 1, path);
 }
 
-Directory& DirectoryCache::child(Directory& parent, Bytes name, Bytes path) {
-  if (Directory* cached = parent.cachedChild(name)) return *cached;
-  auto opened = std::make_unique<Directory>(openStep(parent.fd(), name, path));
-  ++opened_;
-  return *parent.children_.emplace(name, std::move(opened)).first->second;
+// Follows the names from `first` up to `last`, and opens only what lies under the deepest directory that is open.
+Directory& DirectoryCache::descend(Directory& from, const Bytes* first, const Bytes* last, Bytes path) {
+  Directory* directory = &from;
+  const Bytes* name = first;
+  Directory* known = directory;
+  for (const Bytes* step = first; step != last; ++step) {
+    const auto found = known->children_.find(*step);
+    if (found == known->children_.end()) break;
+    known = found->second.get();
+    if (!known->fd_) continue;
+    directory = known;
+    name = step + 1;
+  }
+  for (Fd passing; name != last; ++name) {
+    Fd next = openStep(passing ? passing.get() : directory->fd(), *name, path);
+    std::unique_ptr<Directory>& child = directory->children_[std::string(*name)];
+    if (!child) {
+      child = std::make_unique<Directory>();
+      ++known_;
+    }
+    directory = child.get();
+    passing.reset();
+    const bool staysOpen = name + 1 == last || name - first < kStepsKeptOpen;
+    (staysOpen ? directory->fd_ : passing) = std::move(next);
+    if (staysOpen) ++opened_;
+  }
+  return *directory;
 }
 
 void DirectoryCache::trim() {
-  if (opened_ > kMaxOpenDirectories) flush();
+  if (opened_ > allowance_.each() || known_ > kMaxKnownDirectories) flush();
 }
 
 void DirectoryCache::flush() {
   root_.close();
-  opened_ = 0;
+  opened_ = known_ = 0;
 }
 
 }  // namespace snapferry

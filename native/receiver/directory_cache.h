@@ -6,6 +6,7 @@
 #include <string>
 #include <vector>
 
+#include "base/allowance.h"
 #include "receiver/inode_editor.h"
 
 namespace snapferry {
@@ -14,7 +15,8 @@ namespace snapferry {
 // that the stream gave, or else the ones it had before the receiver touched it.
 class Directory {
  public:
-  explicit Directory(Fd fd) : fd_(std::move(fd)) {}
+  // Without a descriptor, it only stands on the way to those under it.
+  explicit Directory(Fd fd = {}) : fd_(std::move(fd)) {}
 
   int fd() const { return fd_.get(); }
   // Call before adding or removing an entry.
@@ -23,6 +25,7 @@ class Directory {
   Inheritance inheritance(Bytes path);
   void xattrsChanged() { inheritance_.reset(); }
 
+  // Null unless it is open.
   Directory* cachedChild(Bytes name) const;
   // Closes the directories at and under `name`. Call before that name is renamed or removed.
   void forget(Bytes name);
@@ -46,10 +49,10 @@ struct Entry {
   Stat status(Bytes path) const;
 };
 
-// Resolves a stream's paths without ever leaving the root, and keeps the directories on the way open.
+// Resolves a stream's paths without ever leaving the root, and keeps the directories that they lead to open.
 class DirectoryCache {
  public:
-  explicit DirectoryCache(int root) : root_(duplicate(root)) {}
+  explicit DirectoryCache(int root);
 
   Entry locate(Bytes path);
   Directory& open(const Entry& entry, Bytes path);
@@ -59,10 +62,12 @@ class DirectoryCache {
   void flush();
 
  private:
-  Directory& child(Directory& parent, Bytes name, Bytes path);
+  Directory& descend(Directory& from, const Bytes* first, const Bytes* last, Bytes path);
 
+  const DescriptorAllowance allowance_;
   Directory root_;
   size_t opened_ = 0;
+  size_t known_ = 0;
   std::vector<Bytes> parts_;
 };
 

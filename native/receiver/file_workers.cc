@@ -11,13 +11,22 @@ constexpr size_t kDescriptorsInBatch = 64;
 constexpr size_t kBuffersInBatch = 2;
 constexpr size_t kRecentFiles = 4096;
 
+size_t batchesInQueue(unsigned threads) { return std::max<size_t>(kBatchesInFlight / threads, 4); }
+
+// With the one being filled. The clone sources of a file can make a batch twice its size.
+size_t batchesAtMost(Threading threading) {
+  return 2 * (1 + (threading.threads == 0 ? 0 : threading.threads * batchesInQueue(threading.threads)));
+}
+
 }  // namespace
 
-FileWorkers::FileWorkers(Threading threading) : immediate_(threading.immediate) {
+FileWorkers::FileWorkers(Threading threading)
+    : immediate_(threading.immediate),
+      allowance_(kDescriptorsInBatch * batchesAtMost(threading)),
+      descriptorsInBatch_(allowance_.each(batchesAtMost(threading))) {
   const unsigned threads = immediate_ ? 0 : threading.threads;
-  for (unsigned i = 0; i < threads; ++i) {
-    queues_.push_back(std::make_unique<WorkQueue<Batch>>(std::max<size_t>(kBatchesInFlight / threads, 4), run));
-  }
+  for (unsigned i = 0; i < threads; ++i)
+    queues_.push_back(std::make_unique<WorkQueue<Batch>>(batchesInQueue(threads), run));
 }
 
 void FileWorkers::run(Batch& batch) {
@@ -46,14 +55,14 @@ void FileWorkers::add(const Command& command, const Block& block, std::shared_pt
   batch_.version = block.version;
   if (cloneSource) ++batch_.descriptors;
   batch_.steps.push_back({current_, command.raw(), std::move(cloneSource)});
-  if (immediate_ || batch_.descriptors > 2 * kDescriptorsInBatch) submit();
+  if (immediate_ || batch_.descriptors > 2 * descriptorsInBatch_) submit();
 }
 
 // Work moves to another thread only here, between files.
 void FileWorkers::endFile() {
   if (!current_) return;
   batch_.steps.push_back({std::move(current_), {}, nullptr});
-  if (!immediate_ && batch_.descriptors < kDescriptorsInBatch && batch_.memory.size() < kBuffersInBatch) return;
+  if (!immediate_ && batch_.descriptors < descriptorsInBatch_ && batch_.memory.size() < kBuffersInBatch) return;
   submit();
   const auto idlest = std::min_element(queues_.begin(), queues_.end(),
                                        [](const auto& one, const auto& other) { return one->load() < other->load(); });

@@ -4,6 +4,7 @@
 #include <unordered_map>
 #include <vector>
 
+#include "base/allowance.h"
 #include "base/queue.h"
 #include "receiver/file_writer.h"
 #include "stream/block.h"
@@ -62,6 +63,8 @@ class FileWorkers {
   void submit();
 
   const bool immediate_;
+  const DescriptorAllowance allowance_;
+  const size_t descriptorsInBatch_;
   std::vector<std::unique_ptr<WorkQueue<Batch>>> queues_;
   size_t queueIndex_ = 0;
   Batch batch_;

@@ -3,6 +3,7 @@
 #include <linux/fs.h>
 
 #include "base/xattr.h"
+#include "btrfs/filesystem.h"
 #include "btrfs/flags.h"
 
 namespace snapferry {
@@ -112,15 +113,29 @@ int InodeEditor::writeXattr(const char* name, Bytes value) const {
                   : ::lsetxattr(procPath(fd_, name_).c_str(), name, value.data(), value.size(), 0);
 }
 
+std::optional<Error> InodeEditor::tryToSet(const std::string& name, Bytes value, Bytes path) {
+  int number = writeXattr(name.c_str(), value) < 0 ? errno : 0;
+  if (number == ENOSPC) {
+    const uint32_t nodeSize = filesystemInfo(fd_).nodeSize;
+    if (!xattrFits(name, value, nodeSize)) return xattrTooLarge(name, value, path, nodeSize);
+    // A value grows only within its leaf, while a new one can have the leaf split.
+    removeXattr(name, path);
+    number = writeXattr(name.c_str(), value) < 0 ? errno : 0;
+  }
+  if (number == 0) return std::nullopt;
+  const bool rejected = number == EOPNOTSUPP || number == EINVAL || number == EPERM || number == EACCES;
+  return systemError(number, "set the xattr " + quote(name) + " on", path,
+                     rejected ? codes::kXattrRejected : codes::kSystem);
+}
+
 void InodeEditor::setXattr(const Command& command) {
   const std::string name = command.text(Attribute::kXattrName);
   const Bytes value = command.bytes(Attribute::kXattrData);
-  if (writeXattr(name.c_str(), value) < 0) {
-    const int number = errno;
-    const bool rejected = number == EOPNOTSUPP || number == EINVAL || number == EPERM || number == EACCES;
-    if (rejected && skips_.allow(command.path(), name)) return;
-    throw systemError(number, "set the xattr " + quote(name) + " on", command.path(),
-                      rejected ? codes::kXattrRejected : codes::kSystem);
+  if (const std::optional<Error> failure = tryToSet(name, value, command.path())) {
+    if (!failure->is(codes::kXattrRejected) || !skips_.allow(command.path(), name)) throw Error(*failure);
+    // An older value would pass for the current one.
+    attempt([&] { removeXattr(name, command.path()); });
+    return;
   }
   if (name == kAccessAcl) refresh(command.path());  // an ACL also sets the mode
   if (name == kCapability) {

@@ -3,6 +3,7 @@
 #include <optional>
 #include <string>
 
+#include "base/error.h"
 #include "base/fd.h"
 #include "receiver/xattr_skips.h"
 #include "stream/command.h"
@@ -38,6 +39,7 @@ class InodeEditor {
   void chmod(mode_t permissions, Bytes path);
   void setTimes(const Command& command) const;
   void setXattr(const Command& command);
+  std::optional<Error> tryToSet(const std::string& name, Bytes value, Bytes path);
   void removeXattr(const std::string& name, Bytes path);
   void setFlags(const Command& command) const;
   int writeXattr(const char* name, Bytes value) const;

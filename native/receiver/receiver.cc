@@ -3,6 +3,8 @@
 #include <algorithm>
 #include <thread>
 
+#include "base/io.h"
+#include "btrfs/filesystem.h"
 #include "btrfs/qgroup.h"
 
 namespace snapferry {
@@ -30,15 +32,22 @@ void requireFreeName(int destination, const std::string& name) {
 
 }  // namespace
 
-Receiver::Receiver(ReceiverOptions options)
+Receiver::Receiver(ReceiverOptions options, const Cancel& cancel)
     : options_(std::move(options)),
+      cancel_(cancel),
       relatives_(options_.destination, options_.relatives),
       skips_(options_.skippableXattrs) {}
 
 void Receiver::consume(const Block& block) {
   try {
-    block.forEach([&](const Command& command) { handle(command, block); });
+    block.forEachRaw([&](Bytes raw) {
+      isExpectation(raw) ? readBack().add(Expectation::decode(raw)) : handle(Command(raw, block.version), block);
+    });
     if (checkpoints_ && checkpoints_->isDue(position_)) saveCheckpoint();
+  } catch (const Error& failure) {
+    // Only reading back can be stopped in here, and it changes nothing.
+    failure.is(codes::kCancelled) ? abort(failure) : discard();
+    throw;
   } catch (...) {
     discard();
     throw;
@@ -52,6 +61,7 @@ void Receiver::handle(const Command& command, const Block& block) {
                                      " command before any subvolume");
   }
   if (command.type() == CommandType::kEnd) return end();
+  if (readBack_) throw Error(codes::kCorrupt, "the stream is corrupt: it goes on after what is to be verified");
   if (command.type() == CommandType::kUpdateExtent) {
     throw Error(codes::kUnsupported, "the stream was made with --no-data: it holds no file content to receive");
   }
@@ -82,9 +92,10 @@ void Receiver::begin(const Command& command) {
   if (uuid_.isNull() || (!options_.uuid.empty() && uuid_.text() != options_.uuid)) {
     throw Error(codes::kUnsafe, "the stream for " + quote(name_) + " has the unexpected UUID " + uuid_.text());
   }
+  const bool incremental = command.type() == CommandType::kSnapshot;
+  if (options_.announce) announce(incremental);
   requireFreeName(options_.destination, name_);
 
-  const bool incremental = command.type() == CommandType::kSnapshot;
   const Uuid parent = incremental ? command.uuid(Attribute::kCloneUuid) : Uuid{};
   int base = incremental ? relatives_.find(parent, command.u64(Attribute::kCloneCtransid)) : -1;
   position_ = {};
@@ -104,8 +115,26 @@ void Receiver::begin(const Command& command) {
   applier_ = std::make_unique<Applier>(root, uuid_, relatives_, options_.writing, skips_, threading);
 }
 
+// Scripts expect the one on stdout and the other on stderr. Nobody has to be listening.
+void Receiver::announce(bool incremental) const {
+  const std::string line = (incremental ? "At snapshot " : "At subvol ") + printable(name_) + "\n";
+  attempt([&] { writeFully(incremental ? STDOUT_FILENO : STDERR_FILENO, line, cancel_); });
+}
+
+ReadBack& Receiver::readBack() {
+  if (readBack_) return *readBack_;
+  if (!applier_) throw Error(codes::kCorrupt, "the stream is corrupt: it has something to verify before any subvolume");
+  applier_->settle();
+  // Only what is on the disk can be dropped from the cache.
+  flushFilesystem(staged_->root());
+  readBack_ = std::make_unique<ReadBack>(staged_->root(), options_.skippableXattrs, cancel_);
+  return *readBack_;
+}
+
 void Receiver::end() {
   tolerate([&] { applier_->settle(); });
+  if (options_.verify) readBack().finish();
+  readBack_.reset();
   applier_.reset();
   relatives_.clear();
   if (errorCount_ == errorsBefore_) {
@@ -144,6 +173,7 @@ void Receiver::saveCheckpoint() {
 }
 
 void Receiver::discard() {
+  readBack_.reset();
   applier_.reset();
   staged_.reset();
   if (checkpoints_) checkpoints_->removeAll();

@@ -11,6 +11,7 @@
 #include "receiver/checkpoints.h"
 #include "receiver/staging.h"
 #include "stream/sink.h"
+#include "verify/read_back.h"
 
 namespace snapferry {
 
@@ -32,12 +33,16 @@ struct ReceiverOptions {
   std::optional<CheckpointPolicy> checkpoints;
   // The checkpoint to go on from. The input then holds the first command and what follows the checkpoint.
   std::string resumeFrom;
+  // Publish only what meets the expectations at the end of its stream.
+  bool verify = false;
+  // Print a line as each subvolume begins, as btrfs receive does.
+  bool announce = false;
 };
 
 // Builds each subvolume of its input out of sight, and publishes it when it is whole.
 class Receiver final : public Sink {
  public:
-  explicit Receiver(ReceiverOptions options);
+  Receiver(ReceiverOptions options, const Cancel& cancel);
 
   void consume(const Block& block) override;
   void finish() override;
@@ -49,12 +54,15 @@ class Receiver final : public Sink {
  private:
   void handle(const Command& command, const Block& block);
   void begin(const Command& command);
+  void announce(bool incremental) const;
+  ReadBack& readBack();
   void end();
   void tolerate(const std::function<void()>& work);
   void saveCheckpoint();
   void discard();
 
   const ReceiverOptions options_;
+  const Cancel& cancel_;
   Relatives relatives_;
   XattrSkips skips_;
   std::vector<std::string> published_;
@@ -70,6 +78,7 @@ class Receiver final : public Sink {
   std::optional<Checkpoints> checkpoints_;
   std::unique_ptr<StagedSubvolume> staged_;
   std::unique_ptr<Applier> applier_;
+  std::unique_ptr<ReadBack> readBack_;
 };
 
 }  // namespace snapferry

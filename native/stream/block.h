@@ -23,6 +23,12 @@ struct Block {
 
   Bytes commands() const { return bytes.substr(startsWithHeader ? kStreamHeaderSize : 0); }
 
+  size_t expectationBytes() const {
+    size_t total = 0;
+    forEachRaw([&](Bytes raw) { total += isExpectation(raw) ? raw.size() : 0; });
+    return total;
+  }
+
   template <typename Visit>
   void forEachRaw(Visit&& visit) const {
     for (Bytes rest = commands(); !rest.empty();) {
@@ -32,9 +38,12 @@ struct Block {
     }
   }
 
+  // Passes over expectations, which have no attributes.
   template <typename Visit>
   void forEach(Visit&& visit) const {
-    forEachRaw([&](Bytes raw) { visit(Command(raw, version)); });
+    forEachRaw([&](Bytes raw) {
+      if (!isExpectation(raw)) visit(Command(raw, version));
+    });
   }
 };
 

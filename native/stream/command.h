@@ -14,6 +14,7 @@ const char* commandName(CommandType type);
 uint32_t commandChecksum(Bytes raw);
 inline size_t commandSize(const char* header) { return kCommandHeaderSize + load<uint32_t>(header); }
 inline CommandType commandType(const char* header) { return load<CommandType>(header + 4); }
+inline bool isExpectation(Bytes raw) { return commandType(raw.data()) == CommandType::kExpectation; }
 inline uint32_t storedChecksum(const char* header) { return load<uint32_t>(header + 6); }
 
 // A view of one command whose length and checksum were already checked. Getters throw on an attribute that is

@@ -44,6 +44,8 @@ enum class CommandType : uint16_t {
   kFallocate,
   kFileattr,
   kEncodedWrite,
+  // Ours, between a sender and a receiver that both verify. It is never stored. See verify/expectation.h.
+  kExpectation = 0x4653,
 };
 
 enum class Attribute : uint16_t {

@@ -18,8 +18,11 @@ std::string atByte(uint64_t offset) { return " at byte " + std::to_string(offset
 
 }  // namespace
 
-StreamReader::StreamReader(Input& input, bool stopAtEnd)
-    : input_(input), stopAtEnd_(stopAtEnd), pool_(std::make_shared<BufferPool>(kBufferSize)) {}
+StreamReader::StreamReader(Input& input, bool stopAtEnd, bool takesExpectations)
+    : input_(input),
+      stopAtEnd_(stopAtEnd),
+      takesExpectations_(takesExpectations),
+      pool_(std::make_shared<BufferPool>(kBufferSize)) {}
 
 std::optional<Block> StreamReader::next() {
   for (;;) {
@@ -52,7 +55,8 @@ std::optional<Block> StreamReader::takeBlock() {
       if (commandChecksum({header, length}) != storedChecksum(header)) {
         throw Error(codes::kCorrupt, "the stream is corrupt: wrong checksum in the command" + atByte(offset_ + size));
       }
-      if (commandType(header) == CommandType{0} || commandType(header) > lastCommandType(version_)) {
+      const bool isKnown = commandType(header) != CommandType{0} && commandType(header) <= lastCommandType(version_);
+      if (!isKnown && !(takesExpectations_ && isExpectation({header, length}))) {
         throw Error(codes::kUnsupported, "the stream has the unknown command " +
                                              std::to_string(static_cast<int>(commandType(header))) +
                                              atByte(offset_ + size));

@@ -18,7 +18,7 @@ class Input {
 class StreamReader {
  public:
   // With `stopAtEnd` it reads not one byte past the first END, which leaves the rest for another reader.
-  explicit StreamReader(Input& input, bool stopAtEnd = false);
+  explicit StreamReader(Input& input, bool stopAtEnd = false, bool takesExpectations = false);
 
   // Nothing once the input has ended after an END.
   std::optional<Block> next();
@@ -33,6 +33,7 @@ class StreamReader {
 
   Input& input_;
   const bool stopAtEnd_;
+  const bool takesExpectations_;
   std::shared_ptr<BufferPool> pool_;
   std::shared_ptr<char> buffer_;
   size_t capacity_ = 0;

@@ -1,5 +1,6 @@
 #include "transfer/drafter.h"
 
+#include "base/pool.h"
 #include "btrfs/filesystem.h"
 
 namespace snapferry {
@@ -32,6 +33,8 @@ Drafter::Drafter(const SendOptions& send, const Cancel& cancel)
     : send_(send),
       sectorSize_(filesystemInfo(send.snapshot).sectorSize),
       largestWrite_(send.largestWrite()),
+      openFiles_(kReadsInDraft * Pool::threadCount()),
+      readsInDraft_(openFiles_.each(Pool::threadCount())),
       structure_(kernelSend(withoutData(send), cancel)),
       extents_(send.snapshot, true),
       pool_(std::make_shared<BufferPool>(kDraftBufferBytes, true)) {}
@@ -51,7 +54,7 @@ std::optional<Draft> Drafter::next() {
       draft_.blocks.back().startsWithHeader = true;
     }
   }
-  while (used_ < kDraftBytes && draft_.reads.size() < kReadsInDraft && (range_.length > 0 || !unread_.empty())) {
+  while (used_ < kDraftBytes && draft_.reads.size() < readsInDraft_ && (range_.length > 0 || !unread_.empty())) {
     if (range_.length > 0) {
       addWrite(std::nullopt);
     } else {

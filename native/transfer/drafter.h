@@ -1,5 +1,6 @@
 #pragma once
 
+#include "base/allowance.h"
 #include "base/buffer_pool.h"
 #include "btrfs/extent_window.h"
 #include "stream/writer.h"
@@ -37,6 +38,9 @@ class Drafter {
   const SendOptions send_;
   const size_t sectorSize_;
   const uint64_t largestWrite_;
+  // Each reader has all the files of one draft open.
+  const DescriptorAllowance openFiles_;
+  const size_t readsInDraft_;
   BlockSource structure_;
   ExtentWindow extents_;
 

@@ -5,8 +5,8 @@
 
 namespace snapferry {
 
-// The same bytes as the kernel's corrected send of a snapshot with no parent, but faster: the kernel sends all but the file
-// data, and several threads read that straight into place. Where they may not, the kernel's send takes over.
+// The same bytes as the kernel's corrected send of a snapshot with no parent, but faster: the kernel sends all but the
+// file data, and several threads read that straight into place. Where they may not, the kernel's send takes over.
 BlockSource fullSend(const SendOptions& send, const Cancel& cancel);
 
 }  // namespace snapferry

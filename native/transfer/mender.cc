@@ -40,6 +40,8 @@ std::optional<std::string> Mender::mend(const Command& command) {
     case T::kSnapshot: return begin(command);
     case T::kEnd: return end(command);
     case T::kSetXattr:
+      if (std::optional<std::string> skipped = skipLargeXattr(command)) return skipped;
+      return deferRootXattr(command);
     case T::kRemoveXattr: return deferRootXattr(command);
     case T::kRename:
     case T::kUnlink: namesChanged_ = true; return std::nullopt;
@@ -58,6 +60,16 @@ std::string Mender::begin(const Command& command) const {
     out += CommandWriter(T::kRemoveXattr, command.version()).path("").add(A::kXattrName, name).finish();
   }
   return out;
+}
+
+// btrfs receive would call the disk full. An empty value is set and removed, so that no older one stays.
+std::optional<std::string> Mender::skipLargeXattr(const Command& command) {
+  const std::string name(command.bytes(A::kXattrName));
+  const Bytes value = command.bytes(A::kXattrData);
+  if (repairs_.nodeSize == 0 || xattrFits(name, value, repairs_.nodeSize)) return std::nullopt;
+  if (!skips_.allow(command.path(), name)) throw xattrTooLarge(name, value, command.path(), repairs_.nodeSize);
+  return withAttribute(command, A::kXattrData, "") +
+         CommandWriter(T::kRemoveXattr, command.version()).path(command.path()).add(A::kXattrName, name).finish();
 }
 
 std::optional<std::string> Mender::deferRootXattr(const Command& command) {

@@ -3,6 +3,7 @@
 #include <map>
 #include <string>
 
+#include "receiver/xattr_skips.h"
 #include "stream/sink.h"
 
 namespace snapferry {
@@ -13,6 +14,9 @@ struct Repairs {
   // Modes by final path, for at least the set-id files that change owner.
   std::map<std::string, uint32_t> setIdFiles;
   timespec rootModified{};
+  // The target's, if known, and the xattrs to leave out if they are too large for it.
+  uint32_t nodeSize = 0;
+  std::vector<std::string> skippableXattrs;
 };
 
 // Rewrites a stream into an equivalent one that `btrfs receive` applies correctly. Left alone, it silently
@@ -20,22 +24,26 @@ struct Repairs {
 // and leaves the root with the time of the receive.
 class Mender final : public Sink {
  public:
-  Mender(Sink& next, Repairs repairs) : next_(next), repairs_(std::move(repairs)) {}
+  Mender(Sink& next, Repairs repairs) : next_(next), repairs_(std::move(repairs)), skips_(repairs_.skippableXattrs) {}
 
   void consume(const Block& block) override;
   void finish() override { next_.finish(); }
   void abort(const Error& cause) override { next_.abort(cause); }
+
+  const XattrSkips& skips() const { return skips_; }
 
  private:
   // What to send in the command's place, if anything else.
   std::optional<std::string> mend(const Command& command);
   std::string begin(const Command& command) const;
   std::string end(const Command& command) const;
+  std::optional<std::string> skipLargeXattr(const Command& command);
   std::optional<std::string> deferRootXattr(const Command& command);
   std::optional<std::string> respell(const Command& command);
 
   Sink& next_;
   Repairs repairs_;
+  XattrSkips skips_;
   std::string writtenPath_;
   bool namesChanged_ = false;
   bool dotted_ = false;

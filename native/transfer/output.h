@@ -13,6 +13,7 @@ class Output {
   Output(int fd, const Cancel& cancel, uint64_t bytesPerSecond = 0, int timeoutMs = -1);
 
   void write(Bytes bytes);
+  void liftStallLimit() { timeoutMs_ = -1; }
   uint64_t written() const { return written_; }
 
  private:

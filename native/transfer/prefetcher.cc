@@ -13,7 +13,7 @@ constexpr uint64_t kLargestRequest = 2 * kMiB;
 }  // namespace
 
 Prefetcher::Prefetcher(SendOptions send)
-    : send_(std::move(send)), thread_([this] {
+    : send_(std::move(send)), requestsAhead_(kRequestsAhead), thread_([this] {
         attempt([&] { scan(); });
         std::unique_lock lock(mutex_);
         advanced_.wait(lock, [this] { return stopped_.load(); });
@@ -79,7 +79,7 @@ void Prefetcher::request(uint64_t inode, const InodeItem& item, const FileExtent
 
 Prefetcher::Position Prefetcher::waitForRoom() {
   std::unique_lock lock(mutex_);
-  if (requests_.size() >= kRequestsAhead || requestedBytes_ >= kBytesAhead) {
+  if (requests_.size() >= requestsAhead_.each() || requestedBytes_ >= kBytesAhead) {
     // Requests made in a burst cost far fewer wake-ups than one for each that the send finishes.
     const Position awaited = requests_[requests_.size() / 4].end;
     awaited_ = awaited;

@@ -7,6 +7,7 @@
 #include <mutex>
 #include <thread>
 
+#include "base/allowance.h"
 #include "btrfs/inode.h"
 #include "stream/block.h"
 #include "transfer/sender.h"
@@ -40,6 +41,7 @@ class Prefetcher {
   void dropUpTo(Position sent);
 
   const SendOptions send_;
+  const DescriptorAllowance requestsAhead_;
   uint64_t tree_ = 0;
   std::deque<Request> requests_;
   uint64_t requestedBytes_ = 0;

@@ -9,6 +9,7 @@
 #include "transfer/pump.h"
 #include "transfer/resume.h"
 #include "transfer/wire.h"
+#include "verify/describer.h"
 
 namespace snapferry {
 namespace {
@@ -56,10 +57,11 @@ class OpenSource {
   OpenSource(const SourceSpec& spec, const Cancel& cancel) {
     if (spec.send) {
       blocks_ = localSend(*spec.send, cancel);
+      if (spec.verify) blocks_ = withExpectations(std::move(blocks_), *spec.send, cancel);
     } else {
       Input* input = &link_.emplace(spec, cancel);
       if (spec.link.compress && !spec.link.framed) input = &decompressed_.emplace(*input);
-      blocks_ = [reader = &reader_.emplace(*input, spec.stopAtEnd)] { return reader->next(); };
+      blocks_ = [reader = &reader_.emplace(*input, spec.stopAtEnd, spec.verify)] { return reader->next(); };
     }
     if (spec.resume) blocks_ = resumeAt(std::move(blocks_), *spec.resume);
     // What a local send produces only to be dropped crosses no link, and need not be slowed.
@@ -80,7 +82,7 @@ class OpenSink {
  public:
   OpenSink(const SinkSpec& spec, const Cancel& cancel) {
     if (spec.receive) {
-      receiver_.emplace(*spec.receive);
+      receiver_.emplace(*spec.receive, cancel);
       return;
     }
     Output& output = output_.emplace(spec.link.fd, cancel, spec.bytesPerSecond, spec.link.timeoutMs);
@@ -102,8 +104,13 @@ class OpenSink {
   }
 
   SinkResult result(std::optional<Error> failure) const {
-    if (!receiver_) return {std::move(failure), output_ ? output_->written() : 0, {}, 0, {}};
-    return {std::move(failure), 0, receiver_->published(), receiver_->skips().count(), receiver_->skips().listed()};
+    SinkResult result{std::move(failure), output_ ? output_->written() : 0, {}, 0, {}};
+    if (receiver_) result.published = receiver_->published();
+    if (const XattrSkips* skips = receiver_ ? &receiver_->skips() : mender_ ? &mender_->skips() : nullptr) {
+      result.skippedXattrCount = skips->count();
+      result.skippedXattrs = skips->listed();
+    }
+    return result;
   }
 
  private:
@@ -130,7 +137,7 @@ TransferResult transfer(const SourceSpec& source, const std::vector<SinkSpec>& s
       [&] {
         std::optional<Block> block = input.next();
         if (!block || block->bytes.empty()) return block;
-        passed += block->bytes.size();
+        passed += block->bytes.size() - (source.verify ? block->expectationBytes() : 0);
         if (result.headBytes == 0 && !block->commands().empty()) {
           result.headBytes = kStreamHeaderSize + commandSize(block->commands().data());
         }

@@ -26,6 +26,8 @@ struct SourceSpec {
   std::optional<SendOptions> send;
   Link link;
   bool stopAtEnd = false;
+  // The stream ends with expectations: a send adds them, and a link brings them.
+  bool verify = false;
   uint64_t bytesPerSecond = 0;
   // Leave out what precedes this checkpoint.
   std::optional<StreamPosition> resume;
@@ -56,7 +58,7 @@ struct SinkResult {
 struct TransferResult {
   std::optional<Error> sourceFailure;
   uint64_t readBytes = 0;    // taken from the source, as it framed and compressed them
-  uint64_t passedBytes = 0;  // of stream given to the sinks
+  uint64_t passedBytes = 0;  // of stream given to the sinks, without expectations
   uint64_t headBytes = 0;    // the header and first command, which a resumed stream repeats
   std::vector<SinkResult> sinks;
 };

@@ -64,7 +64,9 @@ WireSink::WireSink(Output& output, int replies, bool compress, const Cancel& can
 void WireSink::consume(const Block& block) {
   if (cancel_.waitFor(replies_, POLLIN, 0))
     throw Error(codes::kLinkLost, "the other side stopped the transfer", ECANCELED);
-  // Empty blocks come while a resumed send passes over what the other side already has.
+  // The other side takes nothing in while it reads a long stretch back.
+  if (block.expectationBytes() > 0) output_.liftStallLimit();
+  // Empty blocks come while the send works on something that the other side does not need.
   const auto now = std::chrono::steady_clock::now();
   if (block.bytes.empty() && now - lastKeepAlive_ > std::chrono::milliseconds(250)) {
     lastKeepAlive_ = now;

@@ -23,3 +23,6 @@ export function globPattern(glob: string): RegExp {
     .replace(/\*\*|[*?.+^${}()|[\]\\]/g, (token) => wildcards[token] ?? `\\${token}`);
   return new RegExp(`^${body}$`, 's');
 }
+
+/** For what this machine remembers and cannot keep beside the snapshots. */
+export const stateDirectory = (): string => process.env.SNAPFERRY_STATE_DIR ?? '/var/lib/snapferry';

@@ -90,6 +90,7 @@ export function withRunOptions(command: Command): Command {
     .optionsGroup('Targets:')
     .option('-T, --no-transfer', 'send nothing');
   withPlanOptions(command)
+    .option('--verify', 'read back what was written, and compare it with the snapshot before publishing')
     .option('--no-check-space', 'send without checking for room first')
     .option('--skip-xattr <name>', 'leave this xattr out where a target rejects it; repeatable', repeatable)
     .option('--rate-limit <rate>', 'bytes a second, such as 30M', size)

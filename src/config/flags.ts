@@ -42,6 +42,7 @@ export interface JobFlags extends SshFlags {
   onlyOnChange?: boolean;
   beforeSnapshot?: string;
   afterSnapshot?: string;
+  verify?: boolean;
   checkSpace?: boolean;
   safetyMargin?: number;
   qgroup?: bigint;
@@ -157,6 +158,7 @@ export function applyFlags(job: Job, flags: JobFlags): Job {
     retention: flags.keepSnapshots ?? (count === undefined ? undefined : countPolicy(count)),
     transfer: overlay(job.transfer, {
       incremental: job.transfer.incremental && flags.incremental !== false,
+      verify: flags.verify,
       checkSpace: job.transfer.checkSpace && flags.checkSpace !== false,
       safetyMarginPercent: flags.safetyMargin,
       retries: flags.retries,

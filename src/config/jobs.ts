@@ -172,6 +172,7 @@ export function jobFrom(volume: VolumeTable, global: GlobalTable, remarks: Remar
       retention: overlay(retention, global.source_retention, volume.source_retention),
       transfer: overlay(DEFAULT_JOB.transfer, {
         incremental: table.incremental,
+        verify: table.verify,
         checkSpace: global.check_space,
         safetyMarginPercent: global.safety_margin,
         parallelTargets: global.parallel_targets,

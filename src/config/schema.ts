@@ -103,6 +103,7 @@ const inheritable = {
   snapshot_dir: text,
   timestamp_format: parsed(checkTimestampFormat),
   incremental: flag,
+  verify: flag,
   before_snapshot: text,
   after_snapshot: text,
   only_on_change: flag,

@@ -14,7 +14,7 @@ import type { Connections } from './connections.js';
 import { type Host, type Lock, PRIVATE_FOLDER } from './host.js';
 import { acquire } from './locks.js';
 import { requirePresent } from './presence.js';
-import type { Delivery, Naming, Target, TargetSite } from './target.js';
+import type { Delivery, Naming, Target, TargetSite, Verification } from './target.js';
 
 /** A folder on btrfs in which each backup is a received subvolume. */
 export class BtrfsTarget implements Target {
@@ -125,6 +125,10 @@ export class BtrfsTarget implements Target {
     return (await this.host.info()).receiveVersion === 2 ? offered : { version: 1, compressed: false };
   }
 
+  async verification(): Promise<Verification> {
+    return (await this.host.info()).verifies ? 'files' : 'stream';
+  }
+
   mayBuildOn(): boolean {
     return true;
   }
@@ -140,6 +144,7 @@ export class BtrfsTarget implements Target {
       skipXattrs: this.config.skipXattrs,
       checkpoints: delivery.checkpoints,
       resumeFrom: delivery.resumeFrom?.name,
+      verify: delivery.verify === 'files',
       link: delivery.link,
     };
     if (sideText === undefined || this.sideFile === undefined)

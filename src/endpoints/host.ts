@@ -14,17 +14,17 @@ export interface HostInfo {
   receiveVersion: StreamFormat['version'];
   /** Whether snapferry does the work there, and not btrfs-progs. */
   native: boolean;
+  /** Whether it corrects the kernel's streams, and whether it can take part in a verified transfer. */
+  corrects: boolean;
+  verifies: boolean;
   /** A confined client may be forbidden these. */
   mayWrite: boolean;
   mayDelete: boolean;
 }
 
-/**
- * The best stream that a host can send. The kernel's compressed stream can lose a file's size, and only the addon can
- * tell beforehand whether it will.
- */
-export function bestFormat({ sendVersion, native }: HostInfo): StreamFormat {
-  return { version: sendVersion, compressed: sendVersion === 2 && native };
+/** The best stream that a host can send. The kernel's compressed stream is safe only once it is corrected. */
+export function bestFormat({ sendVersion, corrects }: HostInfo): StreamFormat {
+  return { version: sendVersion, compressed: sendVersion === 2 && corrects };
 }
 
 /** What is at a path. For one that does not exist, the filesystem is that of its nearest ancestor. */
@@ -59,10 +59,14 @@ export interface StreamRequest {
   snapshot: string;
   parent: string | undefined;
   format: StreamFormat;
+  /** The receiver's copy of the parent may come from an uncorrected stream. */
+  healParent?: boolean | undefined;
 }
 
 export interface SendRequest extends StreamRequest {
   resume: StreamPosition | undefined;
+  /** Describe what the stream touches, for a receiver that verifies. */
+  verify?: boolean | undefined;
   link: LinkSettings;
 }
 
@@ -77,6 +81,8 @@ export interface ReceiveRequest {
   skipXattrs: string[];
   checkpoints: CheckpointPolicy | undefined;
   resumeFrom: string | undefined;
+  /** Read back and compare before publishing. The sender must be told to verify too. */
+  verify?: boolean | undefined;
   link: LinkSettings;
 }
 

@@ -11,7 +11,7 @@ import { identityOf, lineageOfStream } from '../plan/identity.js';
 import type { Backup } from '../plan/transfers.js';
 import type { SinkLeg } from './carry.js';
 import { type Host, PRIVATE_FOLDER } from './host.js';
-import type { Delivery, Naming, Target, TargetSite } from './target.js';
+import type { Delivery, Naming, Target, TargetSite, Verification } from './target.js';
 
 /** Where a series keeps its state, and the name that its files there begin with. */
 export interface StateHome {
@@ -95,6 +95,7 @@ export class ShellTarget implements Target {
 
   /** Whatever reads it at the other end, it can read version 1. */
   streamFormat = async (): Promise<StreamFormat> => ({ version: 1, compressed: false });
+  verification = async (): Promise<Verification> => 'stream';
   mayBuildOn = (): boolean => true;
   inspect = async (): Promise<TargetSite> => ({ exists: true, identity: 'command', path: undefined });
   open = async (): Promise<string> => 'command';

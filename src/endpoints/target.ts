@@ -15,6 +15,12 @@ export interface Naming {
   timeOf(name: string, sideText: string | undefined): number | undefined;
 }
 
+/**
+ * What is checked before a backup is published: its files against the snapshot, an archive's parts against what was
+ * written, or only the checksums of the stream on its way.
+ */
+export type Verification = 'files' | 'stored-bytes' | 'stream';
+
 export interface Delivery {
   snapshot: Snapshot;
   /** The content of the naming's side file. */
@@ -24,6 +30,7 @@ export interface Delivery {
   format: StreamFormat;
   checkpoints: CheckpointPolicy;
   resumeFrom: Checkpoint | undefined;
+  verify: Verification | undefined;
   link: LinkSettings;
   origin: Origin;
 }
@@ -57,6 +64,8 @@ export interface Target {
   backups(naming: Naming): Promise<Backup[]>;
   /** The offered format, or a simpler one if the target cannot take it. */
   streamFormat(offered: StreamFormat): Promise<StreamFormat>;
+  /** The most that it can check, given a sender that takes part. */
+  verification(): Promise<Verification>;
   /** False where a chain is long or old enough that a full stream is due. */
   mayBuildOn(parent: Backup, all: readonly Backup[], snapshot: Snapshot): boolean;
   receive(delivery: Delivery, signal: AbortSignal): Promise<SinkLeg>;

@@ -68,13 +68,14 @@ function sourceLink(run: SeriesRun, { targets }: Attempt): LinkSettings {
 }
 
 export async function makeAttempt(run: SeriesRun, attempt: Attempt): Promise<AttemptResult> {
-  const { snapshot, parent, targets, checkpoint } = attempt;
+  const { snapshot, parent, healParent, targets, checkpoint } = attempt;
   const { host } = run.series;
   const { context, job } = run;
   const { timeoutSeconds, checkpointBytes, checkpointSeconds, trace } = job.transfer;
   const timeout = timeoutSeconds > 0 ? AbortSignal.timeout(timeoutSeconds * 1000) : undefined;
   const signal = timeout ? AbortSignal.any([context.signal, timeout]) : context.signal;
-  const stream = { snapshot: snapshot.path, parent: parent?.path, format: targets[0].format };
+  const stream = { snapshot: snapshot.path, parent: parent?.path, format: targets[0].format, healParent };
+  const verify = targets[0].verify === 'files';
 
   let repairs: Promise<Repairs> | undefined;
   const origin: Origin = {
@@ -94,6 +95,7 @@ export async function makeAttempt(run: SeriesRun, attempt: Attempt): Promise<Att
       format: stream.format,
       checkpoints: { series: checkpointTag(run), bytes: checkpointBytes, seconds: checkpointSeconds },
       resumeFrom: checkpoint,
+      verify: planned.verify,
       link: linkFor(run, planned),
       origin,
     };
@@ -101,7 +103,7 @@ export async function makeAttempt(run: SeriesRun, attempt: Attempt): Promise<Att
   };
 
   const watcher = context.onProgress && watch(run, attempt, context.onProgress);
-  const openSource = () => host.send({ ...stream, resume: checkpoint, link: sourceLink(run, attempt) }, signal);
+  const openSource = () => host.send({ ...stream, resume: checkpoint, verify, link: sourceLink(run, attempt) }, signal);
   const alsoTo = trace ? [{ fd: 2, dump: true }] : [];
   const { passedBytes, headBytes, arrivals } = await carry(openSource, targets.map(openSink), {
     signal,

@@ -9,7 +9,7 @@ import { holdsSameContent, identityOf } from '../plan/identity.js';
 import { backOffMs, recoveryFrom } from '../plan/recovery.js';
 import { type Attempt, type AttemptResult, checkpointTag, makeAttempt } from './attempt.js';
 import type { SeriesSnapshot } from './layouts/layout.js';
-import { parentsFor } from './plan-targets.js';
+import { needsHealing, parentsFor } from './plan-targets.js';
 import type { TransferReport } from './report.js';
 import { fail, type PlannedTarget, type SeriesRun, tryStep, warn } from './series-run.js';
 import { recordSkippedXattrs } from './side-records.js';
@@ -85,7 +85,9 @@ async function arrive(
 ): Promise<void> {
   const { target, holdings, identity } = lane.planned;
   holdings.add(snapshot, target.isChained && parent ? holdings.copiesOf(parent)[0]?.name : undefined);
+  lane.planned.corrected?.add(identityOf(snapshot.lineage));
   report.status = 'done';
+  report.verified = lane.planned.verify;
   const bytes = report.stream_bytes;
   const disk = run.state.disk(target.label, identity);
   if (report.attempts === 1 && (bytes >= TELLING_STREAM_BYTES || !disk.bytesPerSecond)) {
@@ -95,6 +97,7 @@ async function arrive(
     parent ? `incremental from ${parent.name}` : 'full',
     `${formatBytes(bytes)} in ${formatSeconds(report.seconds)}`,
   ];
+  if (report.verified === 'files') how.push('verified');
   if (report.resumed_bytes > 0) how.push(`resumed after ${formatBytes(report.resumed_bytes)}`);
   run.context.log.info(`Sent ${snapshot.name} to ${target.label}: ${how.join(', ')}`);
   if (receipt?.skippedXattrCount) {
@@ -112,6 +115,11 @@ function abandon(run: SeriesRun, { lane, snapshot, report }: Errand, failure: Sn
   let error = failure.within(`cannot send ${snapshot.name} to ${quote(label)}`);
   if (error.code === 'XATTR_REJECTED')
     error = error.withHint('Mount the target with support for it, or leave it out with --skip-xattr NAME.');
+  if (error.code === 'DAMAGED' && lane.planned.verify === 'files') {
+    error = error.withHint(
+      'The earlier backup that it builds on may be damaged, or the disk may be failing. Check with `snapferry verify --level full`; --no-incremental sends everything anew.',
+    );
+  }
   Object.assign(report, { status: 'failed', error });
   fail(run, label, error);
 }
@@ -177,6 +185,7 @@ async function attemptGroup(run: SeriesRun, [first, ...rest]: [Errand, ...Errand
   const attempt: Attempt = {
     snapshot: first.snapshot,
     parent: first.parents[0],
+    healParent: needsHealing(first.lane.planned, first.parents[0]),
     checkpoint: checkpointFor(first),
     targets: [first.lane.planned, ...rest.map(({ lane }) => lane.planned)],
   };
@@ -194,8 +203,10 @@ async function attemptGroup(run: SeriesRun, [first, ...rest]: [Errand, ...Errand
 function groupBySameStream(errands: readonly Errand[]): [Errand, ...Errand[]][] {
   const groups = new Map<string, [Errand, ...Errand[]]>();
   for (const errand of errands) {
-    const { format, config } = errand.lane.planned;
-    const key = JSON.stringify([errand.parents[0]?.path, format, checkpointFor(errand)?.name, config.bytesPerSecond]);
+    const { planned } = errand.lane;
+    const [parent] = errand.parents;
+    const stream = [parent?.path, planned.format, needsHealing(planned, parent), planned.verify === 'files'];
+    const key = JSON.stringify([stream, checkpointFor(errand)?.name, planned.config.bytesPerSecond]);
     groups.set(key, [errand, ...(groups.get(key) ?? [])]);
   }
   return [...groups.values()];

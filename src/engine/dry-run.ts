@@ -1,10 +1,9 @@
 import { basename } from 'node:path';
 import { UNFINISHED_PREFIX } from '../native/subvolumes.js';
-import { checkSpace, sumCosts, targetBytes } from '../plan/space.js';
+import { targetBytes } from '../plan/space.js';
 import { expectedSeconds, type PricedStep, priceSteps, rehearse } from './pricing.js';
 import type { Method } from './report.js';
-import { noRoomError } from './room.js';
-import { type PlannedTarget, type SeriesRun, warn } from './series-run.js';
+import type { PlannedTarget, SeriesRun } from './series-run.js';
 
 export function methodOf({ snapshot, cost }: PricedStep): Method {
   if (!cost.exact) return 'approximate';
@@ -36,7 +35,4 @@ export async function rehearseTransfers(run: SeriesRun, planned: PlannedTarget):
     });
   }
   planned.holdings = holdings;
-  const check =
-    space && checkSpace(sumCosts(priced.map(({ cost }) => cost)), space, run.job.transfer.safetyMarginPercent);
-  if (check && !check.sufficient && run.job.transfer.checkSpace) warn(run, noRoomError(target.label, check).message);
 }

@@ -63,7 +63,8 @@ export async function loadSeries(scope: JobScope, series: Series): Promise<Serie
 export async function openSeries(scope: JobScope, series: Series): Promise<SeriesRun> {
   const { job, context } = scope;
   const { host, folder, source } = series;
-  if (!job.dryRun) await lockSeries(scope, series);
+  // The lock of the outermost series covers those nested in it, which can be more than a process may have open.
+  if (!job.dryRun && !series.nestedIn) await lockSeries(scope, series);
   // Over ssh nothing marks a temporary snapshot as in use, so only a run that holds the lock may sweep.
   for (const directory of series.nestedIn || (job.dryRun && host.urlPrefix) ? [] : [folder, source.path]) {
     const failure = await failureOf(() => host.sweep(directory));

@@ -9,6 +9,7 @@ import { locationText } from '../plan/location.js';
 import { Holdings } from '../plan/transfers.js';
 import { claimSeries, isSameOwner, readSeriesRecords, type SeriesRecord, wrongOwner } from './series/ownership.js';
 import { fail, type OpenTarget, type SeriesRun, warn } from './series-run.js';
+import { verificationFor } from './verification.js';
 
 /** Only `write` changes the target. `guarded` refuses the targets that `write` would; `look` takes any. */
 export type Access = 'write' | 'guarded' | 'look';
@@ -68,7 +69,8 @@ async function openTarget(run: SeriesRun, config: TargetConfig, access: Access):
     run.state.disk(target.label, identity);
   }
   const format = await target.streamFormat(bestFormat(await series.host.info()));
-  return { config, target, identity, format, backups: await target.backups(series.layout.naming) };
+  const verify = await verificationFor(run, target);
+  return { config, target, identity, format, verify, backups: await target.backups(series.layout.naming) };
 }
 
 function isAway(error: SnapferryError): boolean {

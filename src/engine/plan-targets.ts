@@ -25,6 +25,14 @@ export function parentsFor(
     : [];
 }
 
+/** Whether a stream must first put right what an uncorrected one may have left wrong in the parent's backup. */
+export function needsHealing(
+  { corrected }: Pick<PlannedTarget, 'corrected'>,
+  parent: SeriesSnapshot | undefined,
+): boolean {
+  return parent !== undefined && corrected !== undefined && !corrected.has(identityOf(parent.lineage));
+}
+
 /** Older tools receive in place, and list the snapshot as outstanding until it is whole. */
 async function removeHalfReceived(run: SeriesRun, open: OpenTarget): Promise<void> {
   const { target } = open;
@@ -93,6 +101,7 @@ export async function planTargets(run: SeriesRun): Promise<PlannedTarget[]> {
     run.targets.flatMap(({ backups }) => backups),
   );
   const sendable = sends ? run.snapshots.filter((snapshot) => snapshot.sendable) : [];
+  const { corrects } = await run.series.host.info();
   const planned: PlannedTarget[] = [];
   for (const open of run.targets) {
     if (sends) await removeHalfReceived(run, open);
@@ -104,7 +113,8 @@ export async function planTargets(run: SeriesRun): Promise<PlannedTarget[]> {
       if (!((layout.namesAreUnique || by.isForeign) && by.lineage.readOnly)) reportBlocked(run, open, snapshot, by);
     }
     for (const snapshot of missing) if (snapshot.copyAs) await makeCopy(run, snapshot, snapshot.copyAs);
-    planned.push({ ...open, holdings, missing });
+    const known = run.state.data.targets[open.target.label]?.disks[open.identity]?.corrected;
+    planned.push({ ...open, holdings, missing, corrected: corrects ? new Set(known ? [known] : []) : undefined });
   }
   return planned;
 }

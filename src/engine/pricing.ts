@@ -1,14 +1,19 @@
 import { mapLimited } from '../base/async.js';
+import { asError } from '../base/errors.js';
 import type { StreamFormat } from '../native/transfer.js';
+import { identityOf } from '../plan/identity.js';
 import type { StreamCost } from '../plan/space.js';
 import { Holdings } from '../plan/transfers.js';
 import type { SeriesSnapshot } from './layouts/layout.js';
-import { parentsFor } from './plan-targets.js';
+import { needsHealing, parentsFor } from './plan-targets.js';
 import type { PlannedTarget, SeriesRun } from './series-run.js';
 
 export interface Step {
   snapshot: SeriesSnapshot;
   parent: SeriesSnapshot | undefined;
+  healParent: boolean;
+  /** What a run falls back on if the source refuses this parent. */
+  instead?: Step | undefined;
 }
 
 export interface PricedStep extends Step {
@@ -20,11 +25,11 @@ const ESTIMATES_AT_ONCE = 2;
 /** Each stream is measured once, however many targets and checks ask for it. */
 export function costOf(
   run: SeriesRun,
-  { snapshot, parent }: Step,
+  { snapshot, parent, healParent }: Step,
   format: StreamFormat,
   signal = run.context.signal,
 ): Promise<StreamCost> {
-  const request = { snapshot: snapshot.path, parent: parent?.path, format };
+  const request = { snapshot: snapshot.path, parent: parent?.path, format, healParent };
   const key = JSON.stringify(request);
   const cost = run.estimates.get(key) ?? run.series.host.estimate(request, signal);
   run.estimates.set(key, cost);
@@ -38,16 +43,31 @@ export function rehearse(
   planned: PlannedTarget,
 ): { steps: Step[]; holdings: Holdings<SeriesSnapshot> } {
   const holdings = new Holdings(run.snapshots, [...planned.holdings.backups]);
+  const corrected = planned.corrected && new Set(planned.corrected);
+  const stepOn = (snapshot: SeriesSnapshot, [parent, ...others]: SeriesSnapshot[]): Step => ({
+    snapshot,
+    parent,
+    healParent: needsHealing({ corrected }, parent),
+    instead: parent && stepOn(snapshot, others),
+  });
   const steps = planned.missing.map((snapshot) => {
-    const [parent] = parentsFor(run, { ...planned, holdings }, snapshot);
+    const step = stepOn(snapshot, parentsFor(run, { ...planned, holdings }, snapshot));
+    const { parent } = step;
     holdings.add(snapshot, planned.target.isChained && parent ? holdings.copiesOf(parent)[0]?.name : undefined);
-    return { snapshot, parent };
+    corrected?.add(identityOf(snapshot.lineage));
+    return step;
   });
   return { steps, holdings };
 }
 
 export function priceSteps(run: SeriesRun, steps: readonly Step[], format: StreamFormat): Promise<PricedStep[]> {
-  return mapLimited(steps, ESTIMATES_AT_ONCE, async (step) => ({ ...step, cost: await costOf(run, step, format) }));
+  const price = (step: Step): Promise<PricedStep> =>
+    costOf(run, step, format).then(
+      (cost) => ({ ...step, cost }),
+      (thrown) =>
+        step.instead && asError(thrown).code === 'PARENT_MISSING' ? price(step.instead) : Promise.reject(thrown),
+    );
+  return mapLimited(steps, ESTIMATES_AT_ONCE, price);
 }
 
 /** Null until a transfer to this disk has been timed. */

@@ -22,6 +22,7 @@ export interface ReceiveOptions extends InputOptions {
   maxErrors: number;
   forceDecompress?: boolean;
   skipXattr?: string[];
+  quiet?: boolean;
   traceCommands: boolean;
 }
 
@@ -58,13 +59,13 @@ export function receiveStreams(options: ReceiveOptions, { log, signal }: Context
           maxErrors: options.maxErrors,
           forceDecompress: options.forceDecompress,
           skippableXattrs: options.skipXattr,
+          announce: !options.quiet,
         },
       },
     ];
     if (options.traceCommands) sinks.push({ fd: 2, dump: true });
     const result = await transfer(source, sinks, { signal });
     const [received] = result.sinks;
-    for (const name of received?.published ?? []) log.info(`Received ${join(directory, name)}`);
     if (received?.skippedXattrCount)
       log.warning(`left out ${plural(received.skippedXattrCount, 'xattr')} that the filesystem rejects`);
     const failure = received?.failure ?? result.sourceFailure;

@@ -1,5 +1,6 @@
 import { SnapferryError } from '../base/errors.js';
 import { plural } from '../base/text.js';
+import type { Verification } from '../endpoints/target.js';
 import type { SkippedXattr } from '../native/transfer.js';
 
 // These are the JSON that `run` prints, so their keys are a contract.
@@ -28,6 +29,8 @@ export interface TransferReport {
   attempts?: number;
   error?: SnapferryError | undefined;
   skipped_xattrs?: SkippedXattr[] | undefined;
+  /** With --verify, what was checked before the backup was published. */
+  verified?: Verification | undefined;
   /** For a planned transfer. */
   method?: Method;
   target_bytes?: number | null;

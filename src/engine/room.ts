@@ -1,11 +1,28 @@
-import { SnapferryError } from '../base/errors.js';
+import { failureOf, SnapferryError } from '../base/errors.js';
 import { quote } from '../base/text.js';
 import { formatBytes } from '../base/units.js';
 import { identityOf } from '../plan/identity.js';
-import { checkSpace, type SpaceCheck, type SpaceInfo, type StreamCost, sumCosts, upperBound } from '../plan/space.js';
-import { priceSteps, rehearse, type Step } from './pricing.js';
+import { keepsAll } from '../plan/retention.js';
+import {
+  checkSpace,
+  restOf,
+  type SpaceCheck,
+  type SpaceInfo,
+  type StreamCost,
+  sumCosts,
+  upperBound,
+} from '../plan/space.js';
+import { priceSteps, rehearse } from './pricing.js';
 import { pruneTarget } from './prune.js';
-import type { PlannedTarget, SeriesRun } from './series-run.js';
+import { fail, type PlannedTarget, type SeriesRun, warn } from './series-run.js';
+
+/** What one series still has to send to one target. */
+export interface Share {
+  run: SeriesRun;
+  planned: PlannedTarget;
+}
+
+type Shares = [Share, ...Share[]];
 
 export function noRoomError(label: string, check: SpaceCheck): SnapferryError {
   const { quota, requiredBytes, requiredWithMarginBytes, effectiveAvailableBytes } = check;
@@ -26,44 +43,105 @@ export function noRoomError(label: string, check: SpaceCheck): SnapferryError {
   });
 }
 
+function groupBy(shares: readonly Share[], keyOf: (planned: PlannedTarget) => string): Shares[] {
+  const groups = new Map<string, Shares>();
+  for (const share of shares) {
+    const group = groups.get(keyOf(share.planned));
+    if (group) group.push(share);
+    else groups.set(keyOf(share.planned), [share]);
+  }
+  return [...groups.values()];
+}
+
 /** Most targets have room for the whole source filesystem, which settles the matter without an estimate. */
-async function fitsAnyway(
-  run: SeriesRun,
-  planned: PlannedTarget,
-  steps: readonly Step[],
-  space: SpaceInfo,
-): Promise<boolean> {
-  if (!planned.format.compressed) return false;
-  const source = await run.series.host.space(run.series.folder, undefined).catch(() => undefined);
-  const fullStreams = Math.max(steps.filter(({ parent }) => !parent).length, 1);
+async function fitsAnyway(shares: Shares, space: SpaceInfo): Promise<boolean> {
+  if (space.decodes || !shares.every(({ planned }) => planned.format.compressed)) return false;
+  const [{ run: first }] = shares;
+  const source = await first.series.host.space(first.series.folder, undefined).catch(() => undefined);
+  const fullStreams = shares.reduce(
+    (sum, { run, planned }) => sum + Math.max(rehearse(run, planned).steps.filter(({ parent }) => !parent).length, 1),
+    0,
+  );
   return (
     source !== undefined &&
-    checkSpace(upperBound(source, fullStreams), space, run.job.transfer.safetyMarginPercent).sufficient
+    checkSpace(upperBound(source, fullStreams), space, first.job.transfer.safetyMarginPercent).sufficient
   );
 }
 
 /** What a checkpoint holds is on the disk already. */
-async function remainingCost(run: SeriesRun, planned: PlannedTarget, steps: readonly Step[]): Promise<StreamCost> {
-  const cost = sumCosts((await priceSteps(run, steps, planned.format)).map((step) => step.cost));
-  const identities = new Set(steps.map(({ snapshot }) => identityOf(snapshot.lineage)));
-  const arrived = (await planned.target.checkpoints()).find(({ uuid }) => identities.has(uuid))?.offset ?? 0;
-  return { ...cost, dataBytes: Math.max(cost.dataBytes - arrived, 0) };
+async function remainingCost(shares: Shares): Promise<StreamCost> {
+  const checkpoints = shares[0].run.job.dryRun ? [] : await shares[0].planned.target.checkpoints();
+  const costs: StreamCost[] = [];
+  for (const { run, planned } of shares) {
+    for (const { snapshot, cost } of await priceSteps(run, rehearse(run, planned).steps, planned.format))
+      costs.push(restOf(cost, checkpoints.find(({ uuid }) => uuid === identityOf(snapshot.lineage))?.offset ?? 0));
+  }
+  return sumCosts(costs);
 }
 
-/** Throws unless what the target lacks will fit, if need be after its expired backups are gone. */
-export async function ensureRoom(run: SeriesRun, planned: PlannedTarget): Promise<void> {
-  const { target } = planned;
-  // How well an archive will compress cannot be known beforehand.
-  const space = planned.missing.length > 0 && !target.isChained ? await target.space() : undefined;
-  const { steps } = rehearse(run, planned);
-  if (!space || (await fitsAnyway(run, planned, steps, space))) return;
-  const cost = await remainingCost(run, planned, steps);
-  const margin = run.job.transfer.safetyMarginPercent;
-  if (checkSpace(cost, space, margin).sufficient) return;
-
-  run.context.log.info(`${target.label} is short of space; removing what has expired, and waiting for the space`);
-  if (run.job.steps.prune) await pruneTarget(run, planned, steps);
-  await target.awaitDeletions(run.context.signal);
-  const check = checkSpace(cost, (await target.space()) ?? space, margin);
+/**
+ * Throws unless the shares of one target fit, if need be after their expired backups are gone. `onDisk` are all shares
+ * for that filesystem, of which other targets have already `claimed` some bytes. Returns the bytes that these claim.
+ */
+async function claimRoom(shares: Shares, onDisk: Shares, claimed: number): Promise<number> {
+  const { job, context } = shares[0].run;
+  const { target } = shares[0].planned;
+  const space = await target.space();
+  if (!space || (!job.dryRun && (await fitsAnyway(onDisk, space)))) return 0;
+  const cost = await remainingCost(shares);
+  const checkAgainst = (now: SpaceInfo): SpaceCheck =>
+    checkSpace(
+      cost,
+      { ...now, availableBytes: Math.max(now.availableBytes - claimed, 0) },
+      job.transfer.safetyMarginPercent,
+    );
+  let check = checkAgainst(space);
+  if (!check.sufficient && !job.dryRun) {
+    context.log.info(`${target.label} is short of space; removing what has expired, and waiting for the space`);
+    for (const { run, planned } of job.steps.prune ? shares : [])
+      await pruneTarget(run, planned, rehearse(run, planned).steps);
+    await target.awaitDeletions(context.signal);
+    check = checkAgainst((await target.space()) ?? space);
+  }
   if (!check.sufficient) throw noRoomError(target.label, check);
+  return check.requiredBytes;
+}
+
+/** A series is pruned once it has arrived, which can make room for the next. */
+function mayFitInTurn(shares: Shares): boolean {
+  const mayExpire = ({ run, planned }: Share): boolean =>
+    run.job.steps.prune && !keepsAll(planned.config.retention) && planned.holdings.history().length > 0;
+  return shares.slice(0, -1).some(mayExpire);
+}
+
+function refuse([{ run, planned }, ...others]: Shares, error: SnapferryError): void {
+  const { label } = planned.target;
+  const isWarning = run.job.dryRun && ['NO_SPACE', 'QUOTA_EXCEEDED'].includes(error.code);
+  if (isWarning) {
+    warn(run, error.message);
+    return;
+  }
+  fail(run, label, error);
+  for (const other of others) other.run.failures.set(label, error);
+  for (const each of [planned, ...others.map((other) => other.planned)]) each.room = 'lacking';
+}
+
+/** Finds out whether each target has room for all that the given series lack together, and notes it in their plans. */
+export async function checkRoom(all: readonly Share[]): Promise<void> {
+  // How well an archive will compress cannot be known beforehand.
+  const open = all.filter(
+    ({ run, planned }) =>
+      run.job.transfer.checkSpace && !planned.room && planned.missing.length > 0 && !planned.target.isChained,
+  );
+  for (const onDisk of groupBy(open, ({ identity }) => identity)) {
+    let claimed = 0;
+    for (const shares of groupBy(onDisk, ({ target }) => target.label)) {
+      const failure = await failureOf(async () => {
+        claimed += await claimRoom(shares, onDisk, claimed);
+      });
+      if (failure && !shares[0].run.job.dryRun && mayFitInTurn(shares)) continue;
+      for (const { planned } of shares) planned.room = 'settled';
+      if (failure) refuse(shares, failure);
+    }
+  }
 }

@@ -13,31 +13,32 @@ import { allTargetsRefused, openTargets } from './open-targets.js';
 import { planTargets } from './plan-targets.js';
 import { pruneSource, pruneTarget } from './prune.js';
 import { emptyReport, type RunReport } from './report.js';
-import { ensureRoom } from './room.js';
+import { checkRoom } from './room.js';
 import { findNested } from './series/nested.js';
 import { updateOutstanding } from './series/outstanding.js';
 import { resolveSeries } from './series/resolve.js';
 import { dropRestoreBase } from './series/restore-base.js';
 import { type JobScope, type PlannedTarget, reportError, type SeriesRun, tryStep, warn } from './series-run.js';
 import { takeSnapshots } from './take-snapshots.js';
+import { warnOfWeakVerification } from './verification.js';
 
 async function transfer(run: SeriesRun, targets: readonly PlannedTarget[]): Promise<void> {
-  const ready: PlannedTarget[] = [];
-  for (const planned of targets) {
+  await checkRoom(targets.map((planned) => ({ run, planned })));
+  const ready = targets.filter(({ room }) => room !== 'lacking');
+  for (const planned of ready) {
     const { label } = planned.target;
-    if (planned.missing.length === 0 && !run.failures.has(label)) run.context.log.info(`${label} is up to date`);
+    if (planned.missing.length > 0) warnOfWeakVerification(run, planned);
+    else if (!run.failures.has(label) && !run.failures.has(null)) run.context.log.info(`${label} is up to date`);
     if (run.job.dryRun) await tryStep(run, label, () => rehearseTransfers(run, planned));
-    else if (!run.job.transfer.checkSpace || (await tryStep(run, label, () => ensureRoom(run, planned))))
-      ready.push(planned);
   }
-  await deliver(run, ready);
+  if (!run.job.dryRun) await deliver(run, ready);
 }
 
 /** Moves each reached disk's pin to the newest snapshot it holds. The pins of disks that are away stay. */
 function updateState(run: SeriesRun, targets: readonly PlannedTarget[]): void {
   const { state, failures, job } = run;
   const time = new Date().toISOString();
-  for (const { target, identity, holdings } of targets) {
+  for (const { target, identity, holdings, corrected } of targets) {
     const disk = state.disk(target.label, identity);
     const newest = holdings.newest();
     disk.pin = newest && {
@@ -45,6 +46,7 @@ function updateState(run: SeriesRun, targets: readonly PlannedTarget[]): void {
       uuid: identityOf(newest.lineage),
       time: new Date(newest.time).toISOString(),
     };
+    disk.corrected = disk.pin && corrected?.has(disk.pin.uuid) ? disk.pin.uuid : undefined;
     if (!job.steps.transfer || failures.has(target.label)) continue;
     disk.lastSuccess = time;
     state.target(target.label).lastError = undefined;
@@ -74,9 +76,8 @@ function unfinishedIdentities({ snapshots, failedTransfers }: SeriesRun): string
   return snapshots.filter(({ name }) => names.has(name)).map(({ lineage }) => identityOf(lineage));
 }
 
-async function finishSeries(run: SeriesRun): Promise<void> {
+async function finishSeries(run: SeriesRun, targets: readonly PlannedTarget[]): Promise<void> {
   const { job, context } = run;
-  const targets = await planTargets(run);
   if (job.steps.transfer) await transfer(run, targets);
   updateState(run, targets);
   // Nothing is pruned on the strength of pins that are not on disk.
@@ -119,11 +120,16 @@ async function runJob(scope: JobScope, otherSources: readonly string[]): Promise
       scope,
       runs.filter((run) => !allTargetsRefused(run)),
     );
+  const withoutSnapshot = new Set(runs.filter((run) => run.failures.has(null)));
+  const plans = new Map<SeriesRun, PlannedTarget[]>();
+  for (const run of runs) await tryStep(run, null, async () => plans.set(run, await planTargets(run)));
+  await checkRoom([...plans].flatMap(([run, targets]) => targets.map((planned) => ({ run, planned }))));
   for (const run of runs) {
-    const snapshotFailed = run.failures.has(null);
-    await tryStep(run, null, () => finishSeries(run));
+    const targets = plans.get(run);
+    if (targets) await tryStep(run, null, () => finishSeries(run, targets));
     if (run.configs.length === 0 && run.failures.size === 0) report.succeeded++;
-    if (!snapshotFailed) report.succeeded += run.targets.filter(({ target }) => !run.failures.has(target.label)).length;
+    if (!withoutSnapshot.has(run))
+      report.succeeded += run.targets.filter(({ target }) => !run.failures.has(target.label)).length;
   }
 }
 

@@ -2,7 +2,7 @@ import type { Cleanup } from '../base/async.js';
 import type { Context } from '../base/context.js';
 import { asError, describeError, type SnapferryError } from '../base/errors.js';
 import type { Connections } from '../endpoints/connections.js';
-import type { Target } from '../endpoints/target.js';
+import type { Target, Verification } from '../endpoints/target.js';
 import type { StreamFormat } from '../native/transfer.js';
 import type { Job, TargetConfig } from '../plan/job.js';
 import type { StreamCost } from '../plan/space.js';
@@ -28,6 +28,7 @@ export interface OpenTarget {
   target: Target;
   identity: string;
   format: StreamFormat;
+  verify: Verification | undefined;
   backups: Backup[];
 }
 
@@ -35,6 +36,10 @@ export interface PlannedTarget extends OpenTarget {
   holdings: Holdings<SeriesSnapshot>;
   /** What is still to be sent, oldest first. */
   missing: SeriesSnapshot[];
+  /** The identities whose backups here came from corrected streams. Undefined if the source cannot make those. */
+  corrected: Set<string> | undefined;
+  /** Unset until the space check has decided. */
+  room?: 'settled' | 'lacking';
 }
 
 /** One series on its way through a run. */

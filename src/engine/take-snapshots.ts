@@ -1,4 +1,5 @@
 import { join, relative } from 'node:path';
+import { mapLimited } from '../base/async.js';
 import { asError, failureOf, SnapferryError } from '../base/errors.js';
 import { isWithin } from '../base/paths.js';
 import { listSome, quote } from '../base/text.js';
@@ -55,7 +56,7 @@ async function takeSnapshot(run: SeriesRun, layout: NativeLayout, now: number): 
 async function takeAll({ job, context }: JobScope, runs: readonly SeriesRun[]): Promise<void> {
   // Nested subvolumes get the timestamp of the outermost, which is how a restore puts them together again.
   const now = Date.now();
-  const idle = job.onlyOnChange && (await Promise.all(runs.map(isIdle))).every(Boolean);
+  const idle = job.onlyOnChange && (await mapLimited(runs, 4, isIdle)).every(Boolean);
   if (idle) return context.log.info(`No snapshot of ${runs[0]?.series.label}: nothing has changed`);
   for (const run of runs) {
     const { layout } = run.series;

@@ -1,4 +1,5 @@
 import { dirname, join } from 'node:path';
+import type { Cleanup } from '../base/async.js';
 import { uniqueSuffix } from '../base/files.js';
 import { PRIVATE_FOLDER } from '../endpoints/host.js';
 import { holdDirectory } from '../endpoints/local/descriptors.js';
@@ -7,8 +8,14 @@ import { type SubvolumeInfo, UNFINISHED_PREFIX } from '../native/subvolumes.js';
 import { tryLock } from '../native/system.js';
 import type { SeriesRun } from './series-run.js';
 
+/** The directories that each job has a watcher for. */
+const watched = new WeakMap<Cleanup, Set<string>>();
+
 /** Starts a shell that sweeps `directory` if this process dies before it says that all is well. */
 async function sweepIfKilled(directory: string, { cleanup }: SeriesRun): Promise<void> {
+  const directories = watched.get(cleanup) ?? new Set();
+  if (directories.has(directory)) return;
+  watched.set(cleanup, directories.add(directory));
   const { spawn } = await import('node:child_process');
   const sweep = [process.execPath, join(packageRoot(), 'bin/snapferry.js'), 'sweep', directory];
   const watcher = spawn('/bin/sh', ['-c', 'read -r done || exec "$@"', 'sh', ...sweep], {
@@ -20,14 +27,24 @@ async function sweepIfKilled(directory: string, { cleanup }: SeriesRun): Promise
   cleanup.add(() => watcher.stdin.end('\n'));
 }
 
+/** Where the next run sweeps, if that exists and can be written to. Else the nearest folder above that of the snapshots. */
+async function placeFor({ series }: SeriesRun): Promise<string> {
+  const { host, folder, source, nestedIn } = series;
+  const inFolder = await host.probe(join(folder, PRIVATE_FOLDER));
+  if (inFolder.parentExists) return inFolder.exists ? inFolder.path : dirname(inFolder.path);
+  let place = nestedIn ? await host.probe(source.path.slice(0, -nestedIn.path.length - 1) || '/') : source;
+  if (place.subvolume?.readOnly === false) return place.path;
+  for (place = await host.probe(dirname(folder)); !place.exists; ) place = await host.probe(dirname(place.path));
+  return place.path;
+}
+
 /** A read-only snapshot that lasts until the job ends. It makes no folder, so a dry run leaves no trace. */
 export async function temporarySnapshot(
   run: SeriesRun,
   subvolume: string,
 ): Promise<{ path: string; lineage: SubvolumeInfo }> {
-  const { host, folder, source } = run.series;
-  const inFolder = await host.probe(join(folder, PRIVATE_FOLDER));
-  const directory = inFolder.exists ? inFolder.path : inFolder.parentExists ? dirname(inFolder.path) : source.path;
+  const { host } = run.series;
+  const directory = await placeFor(run);
   const path = join(directory, UNFINISHED_PREFIX + uniqueSuffix());
   const isLocal = host === run.connections.local;
   if (isLocal) await sweepIfKilled(directory, run);

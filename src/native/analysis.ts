@@ -5,6 +5,8 @@ export interface Estimate {
   streamBytes: number;
   dataBytes: number;
   metadataBytes: number;
+  decodedDataBytes: number;
+  compressedDataBytes: number;
   exact: boolean;
 }
 

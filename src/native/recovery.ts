@@ -48,9 +48,11 @@ export interface Copied {
 export const copyBytes = (spec: CopySpec, signal: AbortSignal): Promise<Copied> =>
   runTask('copyBytes', spec, { signal });
 
-/** Reads all data of each subvolume against its checksums, shared extents once. */
-export const scrub = (subvolumes: number[], options: TaskOptions): Promise<Finding[][]> =>
-  runTask('scrub', { subvolumes }, options);
+/** Reads all data of one subvolume at a time against its checksums, and what they share only once. */
+export function openScrub(signal: AbortSignal): (fd: number) => Promise<Finding[]> {
+  const handle = call('openScrub');
+  return (fd) => runTask('scrub', { handle, fd }, { signal });
+}
 
 export function compareTrees(
   original: number,

@@ -59,6 +59,5 @@ export const readDevices = (fd: number): Device[] => call('devices', { fd });
 export const readQuotas = (fd: number): Quotas => call('quotas', { fd });
 /** The ids of deleted subvolumes that the kernel has not yet cleaned up. */
 export const pendingDeletions = (fd: number): bigint[] => call('pendingDeletions', { fd });
-export const wakeCleaner = (fd: number): Promise<void> => runTask('wakeCleaner', { fd });
 /** Does nothing where quotas are off or the kernel still needs it. */
 export const removeQgroup = (fd: number, id: bigint): Promise<void> => runTask('removeQgroup', { fd, id });

@@ -1,4 +1,5 @@
 import { call, runTask } from './addon.js';
+import { withSealsChecked } from './seal-cache.js';
 
 export interface SubvolumeInfo {
   id: bigint;
@@ -40,9 +41,11 @@ export const UNFINISHED_PREFIX = '.snapferry-unfinished-';
 /** Undefined where `fd` is not on btrfs. */
 export const filesystemInfo = (fd: number): FilesystemInfo | undefined => call('filesystemInfo', { fd });
 export const subvolumeInfo = (fd: number): SubvolumeInfo => call('subvolumeInfo', { fd });
-export const subvolumesIn = (fd: number): NamedSubvolume[] => call('subvolumesIn', { fd });
+export const subvolumesIn = (fd: number): NamedSubvolume[] =>
+  withSealsChecked(fd, call<NamedSubvolume[]>('subvolumesIn', { fd }));
 /** Those directly inside the subvolume `id`, by default the one that `fd` is in. */
-export const nestedSubvolumes = (fd: number, id?: bigint): NamedSubvolume[] => call('nestedSubvolumes', { fd, id });
+export const nestedSubvolumes = (fd: number, id?: bigint): NamedSubvolume[] =>
+  withSealsChecked(fd, call<NamedSubvolume[]>('nestedSubvolumes', { fd, id }));
 /** From the top-level subvolume; undefined if there is no such subvolume. */
 export const subvolumePath = (fd: number, id: bigint): string | undefined => call('subvolumePath', { fd, id });
 
@@ -64,5 +67,5 @@ export function markReceived(fd: number, uuid: string, ctransid: bigint): Promis
 
 export const setReadOnly = (fd: number, readOnly: boolean): Promise<void> => runTask('setReadOnly', { fd, readOnly });
 export const sweepUnfinished = (fd: number): Promise<void> => runTask('sweepUnfinished', { fd });
-/** Writes everything out, and commits. */
+/** Writes everything out, commits, and wakes the cleaner. */
 export const flush = (fd: number): Promise<void> => runTask('flush', { fd });

@@ -19,6 +19,8 @@ export interface SendSpec extends StreamFormat {
   parent?: number | undefined;
   cloneSources?: number[];
   noData?: boolean | undefined;
+  /** First put right what an uncorrected stream may have left wrong in the copy of the parent. */
+  healParent?: boolean | undefined;
 }
 
 export interface LinkSpec {
@@ -32,6 +34,8 @@ export interface LinkSpec {
 
 export type SourceSpec = ({ send: SendSpec } | LinkSpec) & {
   stopAtEnd?: boolean | undefined;
+  /** The stream ends with what a receiver is to verify: a send adds that, and a link brings it. */
+  verify?: boolean | undefined;
   bytesPerSecond?: number | undefined;
   /** Leave out what precedes this checkpoint. */
   resume?: StreamPosition | undefined;
@@ -63,6 +67,8 @@ export interface ReceiveSpec {
   threads?: number | undefined;
   checkpoints?: CheckpointPolicy | undefined;
   resumeFrom?: string | undefined;
+  verify?: boolean | undefined;
+  announce?: boolean | undefined;
 }
 
 export interface WriteSpec extends LinkSpec {
@@ -70,7 +76,7 @@ export interface WriteSpec extends LinkSpec {
   /** One line of text for each command. */
   dump?: boolean;
   /** Mend the stream for btrfs receive. */
-  repairs?: Repairs<Buffer>;
+  repairs?: Repairs<Buffer> & { nodeSize: number | undefined; skippableXattrs: string[] };
   omitHeader?: boolean;
   omitEnd?: boolean;
   /** For a framed link: where the other side answers. */

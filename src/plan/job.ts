@@ -53,6 +53,8 @@ export interface SnapperSettings {
 
 export interface TransferSettings {
   incremental: boolean;
+  /** Check each backup before it is published. */
+  verify: boolean;
   checkSpace: boolean;
   safetyMarginPercent: number;
   parallelTargets: number;
@@ -117,6 +119,7 @@ export const DEFAULT_JOB: Omit<Job, 'source'> = {
   retention: KEEP_ALL,
   transfer: {
     incremental: true,
+    verify: false,
     checkSpace: true,
     safetyMarginPercent: 10,
     parallelTargets: 3,

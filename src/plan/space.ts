@@ -5,6 +5,9 @@ export interface StreamCost {
   streamBytes: number;
   /** File data in whole sectors, as one copy. Clones and inline data take none. */
   dataBytes: number;
+  /** The same at a target that decodes, and at one that compresses. Unknown from an older snapferry. */
+  decodedDataBytes?: number | undefined;
+  compressedDataBytes?: number | undefined;
   /** Tree items, as one copy and without checksums. */
   metadataBytes: number;
   /** False where the stream's length had to be guessed. */
@@ -31,6 +34,10 @@ export interface SpaceInfo {
   metadataCopies: number;
   /** Checksum bytes for each byte of data. */
   checksumShare: number;
+  /** It cannot store compressed extents as they come. */
+  decodes?: boolean | undefined;
+  /** It compresses what is written to it. */
+  compresses?: boolean | undefined;
   quotaEnabled: boolean;
   /** Every limit that a new backup would count against. */
   quotas: QuotaLimit[];
@@ -51,25 +58,58 @@ export interface SpaceCheck {
 const LEAST_MARGIN = 100 * MIB;
 
 export function sumCosts(costs: readonly StreamCost[]): StreamCost {
-  const sum = (key: 'streamBytes' | 'dataBytes' | 'metadataBytes'): number =>
-    costs.reduce((total, cost) => total + cost[key], 0);
-  const exact = costs.every((cost) => cost.exact);
-  return { streamBytes: sum('streamBytes'), dataBytes: sum('dataBytes'), metadataBytes: sum('metadataBytes'), exact };
+  const sum = (key: Exclude<keyof StreamCost, 'exact'>): number =>
+    costs.reduce((total, cost) => total + (cost[key] ?? cost.dataBytes), 0);
+  return {
+    streamBytes: sum('streamBytes'),
+    dataBytes: sum('dataBytes'),
+    decodedDataBytes: sum('decodedDataBytes'),
+    compressedDataBytes: sum('compressedDataBytes'),
+    metadataBytes: sum('metadataBytes'),
+    exact: costs.every((cost) => cost.exact),
+  };
+}
+
+/** What is left to store once so many bytes of the stream have arrived. */
+export function restOf(cost: StreamCost, arrivedBytes: number): StreamCost {
+  const rest = (bytes = cost.dataBytes): number => bytes * Math.max(1 - arrivedBytes / cost.streamBytes, 0);
+  return {
+    ...cost,
+    dataBytes: rest(),
+    decodedDataBytes: rest(cost.decodedDataBytes),
+    compressedDataBytes: rest(cost.compressedDataBytes),
+  };
+}
+
+/** How a filesystem with these mount options stores data. Compressed extents need checksums. */
+export function storageUnder(
+  options: readonly string[],
+  takesEncodedWrites: boolean,
+): Pick<SpaceInfo, 'decodes' | 'compresses'> {
+  const hasChecksums = !options.includes('nodatasum') && !options.includes('nodatacow');
+  return {
+    decodes: !hasChecksums || !takesEncodedWrites,
+    compresses: hasChecksums && options.some((option) => /^compress(-force)?=(?!no)/.test(option)),
+  };
+}
+
+function dataAt(cost: StreamCost, { compresses, decodes }: SpaceInfo): number {
+  return (compresses ? cost.compressedDataBytes : decodes ? cost.decodedDataBytes : undefined) ?? cost.dataBytes;
 }
 
 function metadataAt(cost: StreamCost, space: SpaceInfo): number {
-  return cost.metadataBytes + cost.dataBytes * space.checksumShare;
+  return cost.metadataBytes + dataAt(cost, space) * space.checksumShare;
 }
 
 /** Raw bytes on the target's devices, all copies counted. */
 export function targetBytes(cost: StreamCost, space: SpaceInfo): { data: number; metadata: number; total: number } {
-  const data = Math.round(cost.dataBytes * space.dataCopies);
+  const data = Math.round(dataAt(cost, space) * space.dataCopies);
   const metadata = Math.round(metadataAt(cost, space) * space.metadataCopies);
   return { data, metadata, total: data + metadata };
 }
 
 export function checkSpace(cost: StreamCost, space: SpaceInfo, marginPercent: number): SpaceCheck {
-  const metadata = metadataAt(cost, space);
+  const [data, metadata] = [dataAt(cost, space), metadataAt(cost, space)];
   // Metadata first fills its own chunks, and only then competes with data for the unallocated space.
   const newMetadata = (Math.max(metadata - space.metadataFreeBytes, 0) * space.metadataCopies) / space.dataCopies;
   const room = (limit: QuotaLimit): number => Math.max(limit.limitBytes - limit.usedBytes, 0);
@@ -77,12 +117,12 @@ export function checkSpace(cost: StreamCost, space: SpaceInfo, marginPercent: nu
   const candidates = [
     {
       limitedBy: 'filesystem' as SpaceCheck['limitedBy'],
-      need: cost.dataBytes + newMetadata,
+      need: data + newMetadata,
       have: space.availableBytes,
     },
   ];
   // A qgroup counts one copy of everything.
-  if (quota) candidates.push({ limitedBy: 'quota', need: cost.dataBytes + cost.metadataBytes, have: room(quota) });
+  if (quota) candidates.push({ limitedBy: 'quota', need: data + cost.metadataBytes, have: room(quota) });
   const { limitedBy, need, have } = candidates.reduce((one, other) =>
     other.have - other.need < one.have - one.need ? other : one,
   );

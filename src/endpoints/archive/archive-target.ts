@@ -13,7 +13,7 @@ import type { SinkLeg, SourceLeg } from '../carry.js';
 import type { Connections } from '../connections.js';
 import { type Lock, PRIVATE_FOLDER } from '../host.js';
 import { acquire } from '../locks.js';
-import type { Delivery, Naming, Target, TargetSite } from '../target.js';
+import type { Delivery, Naming, Target, TargetSite, Verification } from '../target.js';
 import { findDamagedFiles, openArchive } from './download.js';
 import { decoder, encoders, encryptor, filterText } from './filters.js';
 import { type Archive, readInventory } from './inventory.js';
@@ -123,6 +123,7 @@ export class ArchiveTarget implements Target {
   }
 
   streamFormat = async (offered: StreamFormat): Promise<StreamFormat> => offered;
+  verification = async (): Promise<Verification> => 'stored-bytes';
 
   mayBuildOn(parent: Backup, all: readonly Backup[], snapshot: Snapshot): boolean {
     const { fullEvery, fullAfterSeconds } = this.config.archive;

@@ -29,7 +29,7 @@ async function fetch(
 /** Reads every file of an archive, and returns those that are damaged. */
 export async function findDamagedFiles(
   store: Store,
-  archive: Archive,
+  archive: Pick<Archive, 'parts' | 'defects'>,
   signal: AbortSignal,
 ): Promise<Archive['defects']> {
   const defects = [...archive.defects];

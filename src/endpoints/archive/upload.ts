@@ -9,6 +9,7 @@ import type { ArchiveSettings } from '../../plan/job.js';
 import type { Receipt, SinkLeg } from '../carry.js';
 import { PRIVATE_FOLDER, stallMs } from '../host.js';
 import type { Delivery } from '../target.js';
+import { damagedError, findDamagedFiles } from './download.js';
 import { encoders, startPipeline } from './filters.js';
 import { MANIFEST, type Manifest, manifestName, partName } from './manifest.js';
 import type { Store } from './store.js';
@@ -141,6 +142,12 @@ export class Upload {
     }
   }
 
+  private async readBack(): Promise<void> {
+    const parts = this.journal.parts.map(({ size, sha256 }, index) => [{ file: this.stagedName(index), size, sha256 }]);
+    const defects = await findDamagedFiles(this.store, { parts, defects: [] }, this.signal);
+    if (defects.length > 0) throw damagedError(defects);
+  }
+
   private async publish(): Promise<void> {
     const { snapshot, parent, format, sideText } = this.delivery;
     const { parts } = this.journal;
@@ -197,6 +204,7 @@ export class Upload {
         // A stream that ends early also looks changed.
         const failure = result.failure ? (own ?? result.failure) : (sourceFailure ?? own);
         if (failure) throw failure;
+        if (this.delivery.verify) await this.readBack();
         await this.publish();
         return { ...result, resumedBytes: this.resumedBytes, wireBytes: this.wireBytes };
       } catch (thrown) {

@@ -9,9 +9,10 @@ import type { ReceiveRequest, SendRequest, StreamRequest } from '../host.js';
 import { holdDirectory, holdPrivateFolder, holdSubvolume } from './descriptors.js';
 import { explainSendFailure } from './send-failure.js';
 
-export function holdSend({ snapshot, parent, format }: StreamRequest, cleanup: Cleanup): SendSpec {
+export function holdSend({ snapshot, parent, format, healParent }: StreamRequest, cleanup: Cleanup): SendSpec {
   return {
     ...format,
+    healParent,
     snapshot: holdSubvolume(snapshot, cleanup),
     parent: parent === undefined ? undefined : holdSubvolume(parent, cleanup),
   };
@@ -21,7 +22,7 @@ export function openLocalSource(request: SendRequest, signal: AbortSignal): Prom
   return cleanUpOnFailure(async (cleanup) => {
     const send = holdSend(request, cleanup);
     return {
-      spec: { send, resume: request.resume, bytesPerSecond: request.link.bytesPerSecond },
+      spec: { send, resume: request.resume, verify: request.verify, bytesPerSecond: request.link.bytesPerSecond },
       finish: async (failure) => {
         const explained = failure && (await explainSendFailure(failure, send, signal));
         await cleanup.run();
@@ -66,6 +67,7 @@ export function openLocalSink(request: ReceiveRequest, original: StreamRequest |
       qgroup: request.qgroup,
       checkpoints: request.checkpoints,
       resumeFrom: request.resumeFrom,
+      verify: request.verify,
     };
     return receiveLeg(receive, cleanup);
   });

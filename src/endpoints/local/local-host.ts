@@ -25,7 +25,7 @@ import {
   type FlagScan,
   findFlagged,
   openByUuid,
-  scrub,
+  openScrub,
 } from '../../native/recovery.js';
 import * as btrfs from '../../native/subvolumes.js';
 import { capabilities, renameWithoutReplacing, tryLock } from '../../native/system.js';
@@ -82,7 +82,16 @@ export class LocalHost implements Host {
 
   async info(): Promise<HostInfo> {
     const sendVersion = capabilities().streamVersion >= 2 && process.env.SNAPFERRY_STREAM_VERSION !== '1' ? 2 : 1;
-    return { hostname: hostname(), sendVersion, receiveVersion: 2, native: true, mayWrite: true, mayDelete: true };
+    return {
+      hostname: hostname(),
+      sendVersion,
+      receiveVersion: 2,
+      native: true,
+      corrects: true,
+      verifies: true,
+      mayWrite: true,
+      mayDelete: true,
+    };
   }
 
   async probe(path: string): Promise<Place> {
@@ -136,12 +145,13 @@ export class LocalHost implements Host {
   }
 
   scrub(subvolumes: string[], signal: AbortSignal): Promise<Finding[][]> {
-    return withCleanup((cleanup) =>
-      scrub(
-        subvolumes.map((path) => holdSubvolume(path, cleanup)),
-        { signal },
-      ),
-    );
+    return mapLimited(subvolumes, 1, this.scrubber(signal));
+  }
+
+  /** Checks one subvolume at a time. */
+  scrubber(signal: AbortSignal): (subvolume: string) => Promise<Finding[]> {
+    const scrub = openScrub(signal);
+    return (subvolume) => withCleanup((cleanup) => scrub(holdSubvolume(subvolume, cleanup)));
   }
 
   statIn(subvolumes: string[], subpath: string): Promise<(EntryStatus | undefined)[]> {

@@ -1,4 +1,5 @@
 import { statfsSync } from 'node:fs';
+import { release } from 'node:os';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { SnapferryError } from '../../base/errors.js';
 import { quote } from '../../base/text.js';
@@ -8,14 +9,16 @@ import {
   pendingDeletions,
   type Qgroup,
   readAllocation,
+  readDevices,
   readQuotas,
   removeQgroup,
-  wakeCleaner,
 } from '../../native/space.js';
 import { filesystemInfo, flush } from '../../native/subvolumes.js';
-import type { QuotaLimit, SpaceInfo } from '../../plan/space.js';
+import { allocatableBytes } from '../../plan/allocation.js';
+import { type QuotaLimit, type SpaceInfo, storageUnder } from '../../plan/space.js';
+import { mountOf } from '../mount-table.js';
 import { withDirectory } from './descriptors.js';
-import { resolveExisting } from './probe.js';
+import { readMounts, resolveExisting } from './probe.js';
 
 /** The limits of `id` and of every qgroup above it. */
 function limitsFrom(id: bigint, qgroups: readonly Qgroup[]): QuotaLimit[] {
@@ -60,6 +63,8 @@ function summarise(
   return { used, free: total - used, copies: Math.max(1, ...own.map((chunk) => chunk.copies)) };
 }
 
+const takesEncodedWrites = (): boolean => release().localeCompare('5.18', 'en', { numeric: true }) >= 0;
+
 export function measureSpace(directory: string, qgroup: bigint | undefined): Promise<SpaceInfo> {
   const { existing } = resolveExisting(directory);
   return withDirectory(existing, async (fd) => {
@@ -71,17 +76,22 @@ export function measureSpace(directory: string, qgroup: bigint | undefined): Pro
     const metadata = summarise(chunks, 'metadata');
     const reserve = chunks.find((chunk) => chunk.reserve)?.totalBytes ?? 0;
     const mixed = chunks.some((chunk) => chunk.data && chunk.metadata);
-    // On btrfs the kernel works out from the devices and the data profile what can still be allocated.
     const { blocks, bavail, bsize } = statfsSync(existing);
+    const profiles = chunks.flatMap((chunk) => (chunk.data ? chunk.profile : []));
+    const devices = filesystem ? readDevices(fd).filter(({ path }) => path !== '') : [];
+    // The kernel also says 0 where there is room for data but not for its metadata.
+    const allocatable = bavail > 0 ? allocatableBytes(profiles, devices) : undefined;
+    const options = mountOf(existing, readMounts())?.options ?? [];
     return {
       totalBytes: blocks * bsize,
-      availableBytes: bavail * bsize,
+      availableBytes: allocatable === undefined ? bavail * bsize : data.free + allocatable,
       dataUsedBytes: data.used,
       metadataUsedBytes: metadata.used,
       metadataFreeBytes: mixed ? 0 : Math.max(metadata.free - reserve, 0),
       dataCopies: data.copies,
       metadataCopies: metadata.copies,
       checksumShare: filesystem ? filesystem.checksumSize / filesystem.sectorSize : 0,
+      ...(filesystem && storageUnder(options, takesEncodedWrites())),
       ...(filesystem ? quotaLimits(fd, directory, qgroup) : { quotaEnabled: false, quotas: [] }),
     };
   });
@@ -92,7 +102,7 @@ export function awaitCleaner(directory: string, signal: AbortSignal): Promise<vo
     await flush(fd);
     const awaited = new Set(pendingDeletions(fd));
     for (let pauseMs = 20; pendingDeletions(fd).some((id) => awaited.has(id)); pauseMs = Math.min(pauseMs * 2, 1000)) {
-      await wakeCleaner(fd);
+      await flush(fd);
       await sleep(pauseMs, undefined, { signal });
     }
     // Freed extents become usable with the commit after the cleaner's work.

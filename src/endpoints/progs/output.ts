@@ -1,5 +1,6 @@
 import { join, relative } from 'node:path';
 import type { NamedSubvolume, SubvolumeInfo } from '../../native/subvolumes.js';
+import { allocatableBytes } from '../../plan/allocation.js';
 import type { QuotaLimit, SpaceInfo } from '../../plan/space.js';
 import { mountOf, parseMountInfo } from '../mount-table.js';
 
@@ -64,17 +65,22 @@ export function pathInFilesystem(path: string, mountInfo: string): string {
 
 const COPIES: Record<string, number> = { DUP: 2, RAID1: 2, RAID10: 2, RAID1C3: 3, RAID1C4: 4, RAID5: 1.5, RAID6: 2 };
 
-/** `statfs` is block size, blocks and free blocks; `df` is from `btrfs filesystem df -b`. */
-export function parseSpace(statfs: string, df: string): Omit<SpaceInfo, 'quotaEnabled' | 'quotas'> {
+/** `statfs` is block size, blocks and free blocks; `df` is from `btrfs filesystem df -b`, and `usage` from `btrfs device usage -b`. */
+export function parseSpace(statfs: string, df: string, usage: string): Omit<SpaceInfo, 'quotaEnabled' | 'quotas'> {
   const [blockSize = 0, blocks = 0, free = 0] = statfs.trim().split(' ').map(Number);
   const rows = [...df.matchAll(/^([\w+]+), (\w+): total=(\d+), used=(\d+)/gm)];
   const sum = (kind: string, column: 3 | 4): number =>
     rows.reduce((total, row) => total + (row[1]?.includes(kind) ? Number(row[column]) : 0), 0);
   const copies = (kind: string): number =>
     Math.max(1, ...rows.map((row) => (row[1]?.includes(kind) ? (COPIES[row[2] ?? ''] ?? 1) : 1)));
+  const devices = [...usage.matchAll(/Device size:\s+(\d+)\s[\s\S]*?Unallocated:\s+(\S+)/g)]
+    .map(([, size, rest]) => ({ totalBytes: Number(size), allocatedBytes: Number(size) - Number(rest) }))
+    .filter(({ totalBytes, allocatedBytes }) => totalBytes > 0 && allocatedBytes >= 0);
+  const profiles = rows.flatMap(([, kind, profile = '']) => (kind?.includes('Data') ? profile.toLowerCase() : []));
+  const allocatable = free > 0 ? allocatableBytes(profiles, devices) : undefined;
   return {
     totalBytes: blocks * blockSize,
-    availableBytes: free * blockSize,
+    availableBytes: allocatable === undefined ? free * blockSize : sum('Data', 3) - sum('Data', 4) + allocatable,
     dataUsedBytes: sum('Data', 4),
     metadataUsedBytes: sum('Metadata', 4),
     metadataFreeBytes: df.includes('Data+Metadata')

@@ -6,7 +6,7 @@ import type { Repairs } from '../../native/analysis.js';
 import type { EntryStatus, Finding } from '../../native/recovery.js';
 import { formatQgroupId } from '../../native/space.js';
 import { type NamedSubvolume, type SubvolumeInfo, UNFINISHED_PREFIX } from '../../native/subvolumes.js';
-import type { SpaceInfo, StreamCost } from '../../plan/space.js';
+import { type SpaceInfo, type StreamCost, storageUnder } from '../../plan/space.js';
 import type { SinkLeg, SourceLeg } from '../carry.js';
 import {
   type Host,
@@ -19,11 +19,13 @@ import {
   type SendRequest,
   type StreamRequest,
 } from '../host.js';
+import { mountOf, parseMountInfo } from '../mount-table.js';
 import type { SshConnection } from '../ssh/connection.js';
 import { RemoteFiles } from '../ssh/remote-files.js';
 import { RemoteLocks } from '../ssh/remote-locks.js';
 import { RemoteShell } from '../ssh/remote-shell.js';
 import { LIST_COMMAND, parseLimits, parseList, parseShow, parseSpace, pathInFilesystem } from './output.js';
+import { type ReceiveView, viewFor } from './receive-view.js';
 import { classify, discardCommand, estimateSend, findRepairs, openReceive, openSend } from './streams.js';
 
 type Listed = ReturnType<typeof parseList>;
@@ -34,6 +36,9 @@ export class ProgsHost extends RemoteFiles implements Host {
   private readonly locks: RemoteLocks;
   /** Identities of which the last listing showed a writable copy somewhere on the filesystem. */
   private readonly tainted = new Map<string, Set<string>>();
+  /** What probing and listing a folder have shown about receiving into it. */
+  private readonly nodeSizes = new Map<string, number>();
+  private readonly views = new Map<string, ReceiveView | undefined>();
 
   private constructor(
     shell: RemoteShell,
@@ -61,7 +66,15 @@ export class ProgsHost extends RemoteFiles implements Host {
     const versions = { sendVersion: version(send, '--proto'), receiveVersion: version(receive, '--force-decompress') };
     return new ProgsHost(
       shell,
-      { hostname: hostname.trim(), ...versions, native: false, mayWrite: true, mayDelete: true },
+      {
+        hostname: hostname.trim(),
+        ...versions,
+        native: false,
+        corrects: false,
+        verifies: false,
+        mayWrite: true,
+        mayDelete: true,
+      },
       Boolean(zstd),
     );
   }
@@ -87,11 +100,13 @@ export class ProgsHost extends RemoteFiles implements Host {
     const { place, existing, type } = await this.locate(path);
     if (type !== 'btrfs') return place;
     const next = this.shell.nextSection;
-    const script = `btrfs filesystem show ${q(place.mountPoint)}; ${next}; cd ${q(existing)}
+    const script = `btrfs filesystem show ${q(place.mountPoint)}; ${next}
+      grep . /sys/fs/btrfs/*/nodesize /dev/null 2>/dev/null || :; ${next}; cd ${q(existing)}
       while [ "$(stat -c %i .)" != 256 ] && [ "$PWD" != ${q(place.mountPoint)} ]; do cd ..; done
       if [ "$(stat -c %i .)" = 256 ]; then printf %s "$PWD"; ${next}; btrfs subvolume show "$PWD"; fi`;
-    const [filesystem = '', enclosing, shown = ''] = await this.run(`looking at ${path}`, script);
+    const [filesystem = '', nodeSizes = '', enclosing, shown = ''] = await this.run(`looking at ${path}`, script);
     const filesystemUuid = /uuid: ([\da-f-]{36})/.exec(filesystem)?.[1];
+    this.nodeSizes.set(place.path, Number(new RegExp(`/${filesystemUuid}/nodesize:(\\d+)`).exec(nodeSizes)?.[1] ?? 0));
     return {
       ...place,
       filesystemUuid,
@@ -109,6 +124,16 @@ export class ProgsHost extends RemoteFiles implements Host {
     const listed = parseList(all, readOnly);
     const suspect = new Set(listed.flatMap((each) => (each.readOnly ? [] : (each.receivedUuid ?? []))));
     const base = pathInFilesystem(real, mountInfo);
+    const mount = mountOf(real, parseMountInfo(mountInfo));
+    this.views.set(
+      directory,
+      mount &&
+        viewFor(
+          base,
+          mount,
+          listed.map(({ name }) => `/${name}`),
+        ),
+    );
     const under = listed.flatMap((each) =>
       isWithin(`/${each.name}`, base) ? { ...each, name: relative(base, `/${each.name}`) } : [],
     );
@@ -134,15 +159,21 @@ export class ProgsHost extends RemoteFiles implements Host {
     const next = this.shell.nextSection;
     const script = `d=${q(directory)}; [ -d "$d" ] || d=${q(dirname(directory))}
       stat -f -c '%S %b %a' "$d"; ${next}; btrfs filesystem df -b "$d"; ${next}
+      btrfs device usage -b "$d" 2>/dev/null || :; ${next}; (cd -P "$d"; printf %s "$PWD"); ${next}; cat /proc/self/mountinfo; ${next}
       btrfs qgroup show --raw -rep ${qgroup === undefined ? '' : '--sync'} "$d" 2>/dev/null || :`;
-    const [statfs = '', df = '', qgroups = ''] = await this.run(`measuring ${directory}`, script);
+    const [statfs = '', df = '', usage = '', real = '', mountInfo = '', qgroups = ''] = await this.run(
+      `measuring ${directory}`,
+      script,
+    );
     const quotas = qgroup === undefined ? [] : parseLimits(qgroups, formatQgroupId(qgroup));
     if (!quotas)
       throw new SnapferryError(
         'NOT_FOUND',
         `${quote(this.urlPrefix + directory)} has no qgroup ${formatQgroupId(qgroup ?? 0n)}`,
       );
-    return { ...parseSpace(statfs, df), quotaEnabled: qgroups !== '', quotas };
+    // Only a kernel that takes encoded writes is sent any.
+    const storage = storageUnder(mountOf(real, parseMountInfo(mountInfo))?.options ?? [], true);
+    return { ...parseSpace(statfs, df, usage), ...storage, quotaEnabled: qgroups !== '', quotas };
   }
 
   async scrub(subvolumes: string[], signal: AbortSignal): Promise<Finding[][]> {
@@ -217,6 +248,11 @@ export class ProgsHost extends RemoteFiles implements Host {
         'the filesystem also has a writable copy of the parent, which btrfs receive might use',
       );
     }
-    return openReceive(this.shell, request, origin, request.link.compress && this.hasZstd, signal);
+    const site = {
+      compress: request.link.compress && this.hasZstd,
+      nodeSize: this.nodeSizes.get(request.directory),
+      view: this.views.get(request.directory),
+    };
+    return openReceive(this.shell, request, origin, site, signal);
   }
 }

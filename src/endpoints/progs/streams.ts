@@ -20,6 +20,7 @@ import {
 import type { Channel } from '../ssh/connection.js';
 import type { RemoteShell } from '../ssh/remote-shell.js';
 import { parseRootXattrs } from './output.js';
+import { INNER_STAGING, type ReceiveView, receiveThrough } from './receive-view.js';
 
 function sendCommand({ snapshot, parent, format }: StreamRequest, ...more: string[]): string {
   const flags = [
@@ -32,6 +33,7 @@ function sendCommand({ snapshot, parent, format }: StreamRequest, ...more: strin
 
 const CAUSES: [RegExp, SnapferryError['code'], string?][] = [
   [/cannot find parent subvolume|did not find source subvol|cannot find source subvol/, 'PARENT_MISSING'],
+  [/is not reachable from inside|unreachable from|changed your default subvolume/, 'PARENT_MISSING'],
   [/lsetxattr .*(not supported|Invalid argument)/s, 'XATTR_REJECTED'],
   [/Resource temporarily unavailable/, 'SEND_FAILED', 'EAGAIN'],
   [/send ioctl failed/, 'SEND_FAILED'],
@@ -125,16 +127,19 @@ export async function findRepairs(shell: RemoteShell, { snapshot, parent }: Stre
   return { ...root, rootXattrs: parseRootXattrs(start ?? Buffer.alloc(0)), setIdFiles };
 }
 
+/** `path` is a subvolume, or a staging folder. */
 export function discardCommand(path: string): string {
-  return `btrfs subvolume delete ${path} 2>/dev/null >&2 || { for s in ${path}/* ${path}/.[!.]*; do
-    if [ -d "$s" ]; then btrfs subvolume delete "$s" >/dev/null; fi; done; rmdir ${path}; }`;
+  const inside = [path, `${path}/${INNER_STAGING}`].map((folder) => `${folder}/* ${folder}/.[!.]*`).join(' ');
+  return `btrfs subvolume delete ${path} 2>/dev/null >&2 || { for s in ${inside}; do
+    if [ "$(stat -c %i "$s" 2>/dev/null)" = 256 ]; then btrfs subvolume delete "$s" >/dev/null; fi; done
+    find ${path} -xdev -depth \\( -type l -exec rm {} \\; -o -exec rmdir {} \\; \\); [ ! -e ${path} ]; }`;
 }
 
 /** A read-only subvolume cannot change its directory, so a snapshot of it, which keeps its identity, takes its place. */
-function publishScript({ directory, name, qgroup }: ReceiveRequest, staging: string): string {
+function publishScript({ directory, name, qgroup }: ReceiveRequest, staging: string, into: string): string {
   const path = join(directory, name);
   return `if [ -e ${q(path)} ] || [ -L ${q(path)} ]; then echo taken; exit; fi
-    for received in ${q(staging)}/* ${q(staging)}/.[!.]*; do if [ -d "$received" ]; then break; fi; done
+    for received in ${q(into)}/* ${q(into)}/.[!.]*; do if [ -d "$received" ]; then break; fi; done
     btrfs filesystem sync ${q(directory)} >/dev/null
     mkdir -p ${q(dirname(path))}
     btrfs subvolume snapshot -r ${qgroup === undefined ? '' : `-i ${formatQgroupId(qgroup)}`} "$received" ${q(path)} >/dev/null
@@ -146,20 +151,24 @@ export async function openReceive(
   shell: RemoteShell,
   request: ReceiveRequest,
   origin: Origin,
-  compress: boolean,
+  { compress, nodeSize, view }: { compress: boolean; nodeSize: number | undefined; view: ReceiveView | undefined },
   signal: AbortSignal,
 ): Promise<SinkLeg> {
   const { rootXattrs, setIdFiles, ...root } = await origin.repairs();
   const repairs = {
     ...root,
+    nodeSize,
+    skippableXattrs: request.skipXattrs,
     rootXattrs: rootXattrs.map(({ name, value }) => ({ name, value: Buffer.from(value, 'hex') })),
     setIdFiles: setIdFiles.map(({ path, mode }) => ({ path: Buffer.from(path, 'hex'), mode })),
   };
   const staging = join(request.directory, PRIVATE_FOLDER, UNFINISHED_PREFIX + uniqueSuffix());
+  const { prepare, args, into } = receiveThrough(view, staging);
   const script = `mkdir -m 700 ${q(staging)}
     setfacl -k ${q(staging)} 2>/dev/null || :
+    ${prepare}
     trap '' HUP PIPE
-    ${compress ? 'zstd -d -q -c | ' : ''}btrfs receive ${q(staging)} >&2 || { ${discardCommand(q(staging))}; exit 1; }
+    ${compress ? 'zstd -d -q -c | ' : ''}btrfs receive ${args} >&2 || { ${discardCommand(q(staging))}; exit 1; }
     echo received`;
   const channel = await shell.open('btrfs receive', script, signal);
   const timeoutMs = stallMs(request.link);
@@ -170,8 +179,10 @@ export async function openReceive(
       sourceFailure ??
       (await failureOf(() => readUntil(channel.output, 'received\n', 100, { signal, timeoutMs })));
     const reason = await hangUp(shell, channel, 'btrfs receive', ours);
+    // The far side then knows only that its input ended.
+    if (result.failure?.code === 'XATTR_REJECTED') throw result.failure;
     if (reason) throw result.failure || !sourceFailure ? reason : sourceFailure;
-    const [answer] = await shell.run('putting the backup in place', publishScript(request, staging));
+    const [answer] = await shell.run('putting the backup in place', publishScript(request, staging, into));
     if (answer !== 'taken\n') return result;
     await shell.run('cleaning up', discardCommand(q(staging)));
     throw new SnapferryError('NAME_TAKEN', `${quote(basename(request.name))} already exists at the destination`);

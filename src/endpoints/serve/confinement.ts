@@ -1,6 +1,6 @@
 import { constants, lstatSync, mkdirSync, openSync, realpathSync } from 'node:fs';
 import { basename, dirname, relative, resolve } from 'node:path';
-import type { Cleanup } from '../../base/async.js';
+import { Cleanup, mapLimited } from '../../base/async.js';
 import { hasErrno, SnapferryError, unlessMissing } from '../../base/errors.js';
 import { isWithin } from '../../base/paths.js';
 import { quote } from '../../base/text.js';
@@ -13,6 +13,7 @@ export const forbidden = (what: string): SnapferryError =>
 
 /** Looks up as missing, whatever is created meanwhile. */
 const NOWHERE = '/dev/null/missing';
+const MOST_OPEN_FOLDERS = 64;
 
 /** Turns a client's paths into ones that are safe to use, for the length of one request. */
 export interface Gate {
@@ -20,11 +21,18 @@ export interface Gate {
   folder(path: string, create?: boolean): string;
   /** A file or subvolume that the request names. With `create`, its folder is made if need be. */
   entry(path: string, create?: boolean): string;
+  /** Works on one entry after another, however many folders they lie in. */
+  each<T>(paths: readonly string[], work: (entry: string) => Promise<T>): Promise<T[]>;
   /** A message with the client's own paths in it again. */
   reveal(message: string): string;
 }
 
-export const OPEN_GATE: Gate = { folder: (path) => path, entry: (path) => path, reveal: (message) => message };
+export const OPEN_GATE: Gate = {
+  folder: (path) => path,
+  entry: (path) => path,
+  each: (paths, work) => mapLimited(paths, 1, work),
+  reveal: (message) => message,
+};
 
 /**
  * Keeps a client under one directory. A client decides what its backups contain, symlinks included, and can change
@@ -32,11 +40,14 @@ export const OPEN_GATE: Gate = { folder: (path) => path, entry: (path) => path, 
  */
 export class RootGate implements Gate {
   private readonly walked = new Map<string, string>();
+  private readonly cleanup = new Cleanup();
 
   constructor(
     private readonly root: string,
-    private readonly cleanup: Cleanup,
-  ) {}
+    request: Cleanup,
+  ) {
+    request.add(() => this.cleanup.run());
+  }
 
   private stepsTo(path: string): string[] {
     const root = [resolve(this.root), realpathSync(this.root)].find((each) => isWithin(resolve(path), each));
@@ -87,6 +98,16 @@ export class RootGate implements Gate {
     if (status && !status.isFile() && !status.isDirectory())
       throw forbidden(`use the symlink or special file ${quote(path)}`);
     return pinned;
+  }
+
+  each<T>(paths: readonly string[], work: (entry: string) => Promise<T>): Promise<T[]> {
+    return mapLimited(paths, 1, async (path) => {
+      if (this.walked.size > MOST_OPEN_FOLDERS) {
+        this.walked.clear();
+        await this.cleanup.run();
+      }
+      return work(this.entry(path));
+    });
   }
 
   reveal(message: string): string {

@@ -5,6 +5,7 @@ import { MIB } from '../../base/units.js';
 // The server speaks first, with GREETING and a message that lists its versions. Then the client sends one request at
 // a time and gets one reply to each. A `receive` request is followed by the stream's frames, and those of a `send`
 // come before its reply. Frames are described in native/transfer/wire.h; messages are JSON.
+// Each side drops the keys that it does not know, so a key that is added within a version must be optional.
 
 export const PROTOCOL_VERSION = 1;
 export const GREETING = '\nsnapferry serve is here\n';
@@ -35,6 +36,8 @@ const maybe = <T extends v.GenericSchema>(schema: T) =>
     v.nullish(schema, null),
     v.transform((value) => (value ?? undefined) as v.InferOutput<T> | undefined),
   );
+/** An ability that a server may not know of. */
+const laterFlag = v.optional(v.boolean(), false);
 const version = v.picklist([1, 2]);
 const nothing = v.pipe(
   v.unknown(),
@@ -64,7 +67,12 @@ const subvolumes = list(
   }),
 );
 const link = v.object({ bytesPerSecond: maybe(amount), compress: v.boolean(), stallSeconds: small });
-const stream = { snapshot: path, parent: maybe(path), format: v.object({ version, compressed: v.boolean() }) };
+const stream = {
+  snapshot: path,
+  parent: maybe(path),
+  format: v.object({ version, compressed: v.boolean() }),
+  healParent: v.optional(v.boolean()),
+};
 
 const operation = <A extends v.ObjectEntries, R extends v.GenericSchema>(args: A, result: R) => ({
   args: v.object(args),
@@ -80,6 +88,8 @@ export const OPERATIONS = {
       sendVersion: version,
       receiveVersion: version,
       native: v.boolean(),
+      corrects: laterFlag,
+      verifies: laterFlag,
       mayWrite: v.boolean(),
       mayDelete: v.boolean(),
     }),
@@ -112,6 +122,8 @@ export const OPERATIONS = {
       dataCopies: amount,
       metadataCopies: amount,
       checksumShare: amount,
+      decodes: v.optional(v.boolean()),
+      compresses: v.optional(v.boolean()),
       quotaEnabled: v.boolean(),
       quotas: list(
         v.object({
@@ -125,7 +137,14 @@ export const OPERATIONS = {
   ),
   estimate: operation(
     stream,
-    v.object({ streamBytes: amount, dataBytes: amount, metadataBytes: amount, exact: v.boolean() }),
+    v.object({
+      streamBytes: amount,
+      dataBytes: amount,
+      decodedDataBytes: v.optional(amount),
+      compressedDataBytes: v.optional(amount),
+      metadataBytes: amount,
+      exact: v.boolean(),
+    }),
   ),
   repairs: operation(
     stream,
@@ -156,7 +175,10 @@ export const OPERATIONS = {
   snapshot: operation({ source: path, path, keepIdentity: v.boolean() }, v.object(subvolume)),
   deleteSubvolume: operation({ path, makeWritable: v.boolean() }, nothing),
   awaitDeletions: operation({ directory: path }, nothing),
-  send: operation({ ...stream, resume: maybe(v.object({ offset: amount, digest: id })), link }, nothing),
+  send: operation(
+    { ...stream, resume: maybe(v.object({ offset: amount, digest: id })), verify: v.optional(v.boolean()), link },
+    nothing,
+  ),
   receive: operation(
     {
       directory: path,
@@ -169,6 +191,7 @@ export const OPERATIONS = {
         v.object({ series: v.pipe(hex, v.minLength(1), v.maxLength(32)), bytes: amount, seconds: small }),
       ),
       resumeFrom: maybe(v.pipe(relativePath, v.excludes('/'))),
+      verify: v.optional(v.boolean()),
       link,
     },
     v.object({ skippedXattrCount: amount, skippedXattrs: list(v.object({ path: v.string(), name: v.string() })) }),

@@ -152,7 +152,10 @@ export class ServeHost implements Host {
         await this.giveBack(session);
       }
     };
-    return { spec: { fd: session.channel.output, framed: true, timeoutMs: options.timeoutMs }, finish };
+    return {
+      spec: { fd: session.channel.output, framed: true, verify: request.verify, timeoutMs: options.timeoutMs },
+      finish,
+    };
   }
 
   async receive(request: ReceiveRequest, _origin: Origin, signal: AbortSignal): Promise<SinkLeg> {
@@ -167,7 +170,9 @@ export class ServeHost implements Host {
         if (failure) return await session.reply('receive', { signal, timeoutMs: LAST_WORDS_MS });
         if (sourceFailure && writtenBytes === 0)
           await session.write(frame('A', sourceFailure.message.slice(0, 1000)), options);
-        return await session.reply('receive', options).catch((thrown) => Promise.reject(sourceFailure ?? thrown));
+        // Reading back is silent, and takes as long as it takes. ssh notices a dead link by itself.
+        const waiting = request.verify && !sourceFailure ? { signal } : options;
+        return await session.reply('receive', waiting).catch((thrown) => Promise.reject(sourceFailure ?? thrown));
       } finally {
         await this.giveBack(session);
       }

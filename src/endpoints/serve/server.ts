@@ -96,17 +96,10 @@ function makeHandlers(options: ServeOptions, signal: AbortSignal): Handlers {
     estimate: (request, gate) => host.estimate(gatedStream(request, gate), signal),
     repairs: (request, gate) => host.repairs(gatedStream(request, gate)),
     flagged: ({ snapshot, since }, gate) => host.flagged(gate.entry(snapshot), since, signal),
-    scrub: ({ subvolumes }, gate) =>
-      host.scrub(
-        subvolumes.map((path) => gate.entry(path)),
-        signal,
-      ),
+    scrub: ({ subvolumes }, gate) => gate.each(subvolumes, host.scrubber(signal)),
     statIn: ({ subvolumes, subpath }, gate) =>
-      host.statIn(
-        subvolumes.map((path) => gate.entry(path)),
-        subpath,
-      ),
-    readFiles: ({ paths }, gate) => host.readFiles(paths.map((path) => gate.entry(path))),
+      gate.each(subvolumes, async (path) => (await host.statIn([path], subpath))[0]),
+    readFiles: ({ paths }, gate) => gate.each(paths, async (path) => (await host.readFiles([path]))[0]),
     listFiles: ({ directory }, gate) => host.listFiles(gate.folder(directory)),
     writeFile: ({ path, text }, gate) => {
       may.checkWrite(path, gate.entry(path));
@@ -151,7 +144,7 @@ function makeHandlers(options: ServeOptions, signal: AbortSignal): Handlers {
       const name = request.name.includes('/') ? within(request.name, true) : request.name;
       const gated = { ...request, directory, name, parents: request.parents.map((parent) => within(parent)) };
       const source: SourceLeg = {
-        spec: { fd: INPUT, framed: true, timeoutMs: stallMs(request.link) },
+        spec: { fd: INPUT, framed: true, verify: request.verify, timeoutMs: stallMs(request.link) },
         finish: async () => {},
       };
       return moveStream(

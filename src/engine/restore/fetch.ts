@@ -1,7 +1,7 @@
 import { join } from 'node:path';
 import { type Cleanup, withCleanup } from '../../base/async.js';
 import type { Context } from '../../base/context.js';
-import { SnapferryError } from '../../base/errors.js';
+import { asError, SnapferryError } from '../../base/errors.js';
 import { quote } from '../../base/text.js';
 import { formatBytes } from '../../base/units.js';
 import { ArchiveTarget } from '../../endpoints/archive/archive-target.js';
@@ -155,12 +155,15 @@ export class Fetcher {
       resume: undefined,
       link: { bytesPerSecond: this.config.bytesPerSecond, compress: this.config.ssh.compress, stallSeconds: 900 },
     };
-    const { path, streamBytes } = await this.receive(
-      entry,
-      () => target.host.send(request, this.context.signal),
-      base?.fd,
-    );
-    return { fd: holdSubvolume(path, cleanup), path, streamBytes, parent: base?.name };
+    try {
+      const open = (): Promise<SourceLeg> => target.host.send(request, this.context.signal);
+      const { path, streamBytes } = await this.receive(entry, open, base?.fd);
+      return { fd: holdSubvolume(path, cleanup), path, streamBytes, parent: base?.name };
+    } catch (thrown) {
+      if (!base || asError(thrown).code !== 'PARENT_MISSING') throw thrown;
+      this.context.log.info(`Fetching all of ${entry.name}: ${asError(thrown).message}`);
+      return this.fromBtrfs(target, entry, series, () => undefined, cleanup);
+    }
   }
 
   /** `has` finds a backup's content on the workbench's filesystem, so that only the difference is sent. */

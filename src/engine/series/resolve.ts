@@ -1,7 +1,7 @@
 import { basename, dirname, isAbsolute, join, resolve } from 'node:path';
 import type { Logger } from '../../base/context.js';
 import { SnapferryError } from '../../base/errors.js';
-import { shortHash } from '../../base/paths.js';
+import { shortHash, stateDirectory } from '../../base/paths.js';
 import { quote, shellQuote } from '../../base/text.js';
 import type { Connections } from '../../endpoints/connections.js';
 import type { Host, Place } from '../../endpoints/host.js';
@@ -19,10 +19,9 @@ const DEFAULT_FOLDER = '.snapshots';
 
 export async function makeSeries(host: Host, source: Place, folder: string, layout: Layout): Promise<Series> {
   const { hostname, mayWrite } = await host.info();
-  const stateDirectory = process.env.SNAPFERRY_STATE_DIR ?? '/var/lib/snapferry';
   const home = mayWrite
     ? { host, folder }
-    : { host: new LocalHost(), folder: join(stateDirectory, shortHash(host.urlPrefix + folder)) };
+    : { host: new LocalHost(), folder: join(stateDirectory(), shortHash(host.urlPrefix + folder)) };
   const owner = { host: hostname, source: source.path, filesystem: source.filesystemUuid ?? '' };
   return { host, source, label: host.urlPrefix + source.path, owner, folder, home, layout };
 }

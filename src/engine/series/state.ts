@@ -8,6 +8,8 @@ import type { Series } from './series.js';
 export interface DiskState {
   /** The newest snapshot that it holds, which the source keeps as the next parent. */
   pin?: { name: string; uuid: string; time: string } | undefined;
+  /** The identity of its newest backup, if that came from a corrected stream and so needs no healing. */
+  corrected?: string | undefined;
   lastSuccess?: string | undefined;
   bytesPerSecond?: number | undefined;
 }
