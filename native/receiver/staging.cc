@@ -84,6 +84,10 @@ size_t sweepUnfinished(int directory) {
   for (const std::string& name : listDirectory(directory)) {
     if (!startsWith(name, kUnfinishedPrefix)) continue;
     if (!guard) guard = lockDirectory(directory, LOCK_EX);
+    if (const size_t plus = name.find('+'); plus != std::string::npos) {
+      const Fd leader(::openat(directory, name.substr(0, plus).c_str(), kDirectoryFlags));
+      if (leader && ::flock(leader.get(), LOCK_EX | LOCK_NB) < 0) continue;
+    }
     const Fd root(::openat(directory, name.c_str(), kDirectoryFlags));
     if (!root || !isSubvolumeRoot(root.get()) || ::flock(root.get(), LOCK_EX | LOCK_NB) < 0) continue;
     if (!attempt([&] { discardSubvolume(directory, name); })) ++removed;

@@ -8,6 +8,7 @@
 namespace snapferry {
 
 // Every unfinished subvolume has a name that begins with this, and is locked by the process that works on it.
+// One that is named `OTHER+…` is also covered by the lock of OTHER.
 inline constexpr const char* kUnfinishedPrefix = ".snapferry-unfinished-";
 
 std::string unfinishedName();

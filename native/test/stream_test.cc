@@ -87,6 +87,13 @@ TEST_CASE("names are made printable") {
   CHECK(printable("é\n\x1b\xff\xc2\x9b\xed\xa0\x80") == "é\\x0a\\x1b\\xff\\xc2\\x9b\\xed\\xa0\\x80");
 }
 
+TEST_CASE("a time after 2038 survives a stream") {
+  timespec late{};
+  late.tv_sec = 5'000'000'000;
+  const std::string raw = on(T::kUtimes, "f").time(A::kMtime, late).finish();
+  CHECK(Command(raw, 2).time(A::kMtime).tv_sec == 5'000'000'000);
+}
+
 TEST_CASE("a zstd extent may be padded and may decode short") {
   std::string frame(100, '\0');
   REQUIRE(ZstdEncoder().encode("hello", frame.data(), frame.size(), 1) > 0);

@@ -8,14 +8,11 @@ import { type SubvolumeInfo, UNFINISHED_PREFIX } from '../native/subvolumes.js';
 import { tryLock } from '../native/system.js';
 import type { SeriesRun } from './series-run.js';
 
-/** The directories that each job has a watcher for. */
-const watched = new WeakMap<Cleanup, Set<string>>();
+/** Each job's first temporary snapshot in each directory. Its lock also covers those named after it. */
+const leaders = new WeakMap<Cleanup, Map<string, string>>();
 
 /** Starts a shell that sweeps `directory` if this process dies before it says that all is well. */
 async function sweepIfKilled(directory: string, { cleanup }: SeriesRun): Promise<void> {
-  const directories = watched.get(cleanup) ?? new Set();
-  if (directories.has(directory)) return;
-  watched.set(cleanup, directories.add(directory));
   const { spawn } = await import('node:child_process');
   const sweep = [process.execPath, join(packageRoot(), 'bin/snapferry.js'), 'sweep', directory];
   const watcher = spawn('/bin/sh', ['-c', 'read -r done || exec "$@"', 'sh', ...sweep], {
@@ -45,12 +42,17 @@ export async function temporarySnapshot(
 ): Promise<{ path: string; lineage: SubvolumeInfo }> {
   const { host } = run.series;
   const directory = await placeFor(run);
-  const path = join(directory, UNFINISHED_PREFIX + uniqueSuffix());
-  const isLocal = host === run.connections.local;
-  if (isLocal) await sweepIfKilled(directory, run);
+  const known = leaders.get(run.cleanup) ?? new Map<string, string>();
+  const leader = known.get(directory);
+  const path = leader ? `${leader}+${uniqueSuffix()}` : join(directory, UNFINISHED_PREFIX + uniqueSuffix());
+  const leads = !leader && host === run.connections.local;
+  if (leads) await sweepIfKilled(directory, run);
   const lineage = await host.snapshot(subvolume, path);
-  // Deleting comes before the lock is let go, so no sweep gets in between.
-  if (isLocal) tryLock(holdDirectory(path, run.cleanup));
+  if (leads) {
+    leaders.set(run.cleanup, known.set(directory, path));
+    // Deleting comes before the lock is let go, so no sweep gets in between.
+    tryLock(holdDirectory(path, run.cleanup));
+  }
   run.cleanup.add(() => host.deleteSubvolume(path));
   return { path, lineage };
 }

@@ -120,7 +120,8 @@ test('snapshots are copied when asked for, read-only and sharing their data', as
 test('an active swap file, which prevents a snapshot, is left out with a warning', async () => {
   const { root, top, image } = manjaro();
   const swap = `${root}/home/swapfile`;
-  sh`btrfs -q filesystem mkswapfile --size 16M ${swap}; swapon ${swap}`;
+  // A file that inherits compression cannot become a swap file.
+  sh`btrfs property set ${root}/home compression ''; btrfs -q filesystem mkswapfile --size 16M ${swap}; swapon ${swap}`;
   onCleanup(() => sh`swapoff ${swap}`);
   expect((await succeed('image', '--root', root, image)).stderr).toContain('active swap file');
   await succeed('image', '-U', '--root', root, image);

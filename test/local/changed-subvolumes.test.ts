@@ -1,7 +1,7 @@
 import { expect, test } from 'vitest';
 import { json, succeed } from '../support/cli.js';
-import { makeDisk, makePair, snapshot, visible } from '../support/disk.js';
-import { BIN, sh } from '../support/shell.js';
+import { makeDisk, makePair, scratch, snapshot, visible } from '../support/disk.js';
+import { BIN, ROOT, sh } from '../support/shell.js';
 import { expectBackupOf, expectSameTree } from '../support/tree.js';
 
 const P = ['-p', 'home-'];
@@ -114,4 +114,32 @@ test('a snapshot that was changed after it was sent is not used as a parent', as
   const [first] = (await succeed(P, home, dest)).transfers;
   tamper(`${folder}/${first.snapshot}`);
   expect((await succeed(P, home, dest)).transfers).toMatchObject([{ parent: null }]);
+});
+
+test('the files of deduplicated backups are looked at once, and again after a change', async () => {
+  const { home, dest } = makePair();
+  const env = { SNAPFERRY_STATE_DIR: scratch() };
+  const cache = `${env.SNAPFERRY_STATE_DIR}/unchanged-subvolumes.json`;
+  sh`cp ${ROOT}/test/fixtures/v1/state/unchanged-subvolumes.json ${cache}`;
+  sh`cd ${home}; for n in $(seq 400); do head -c 4K /dev/urandom > $n; done`;
+  for (let run = 0; run < 3; run++) await succeed(P, home, dest);
+  sh`cd ${dest}; /usr/bin/python3 -c 'import fcntl, os, struct, sys
+for n in range(1, 401):
+    with open("twin", "w+b", buffering=0) as twin:
+        twin.write(open(f"{sys.argv[1]}/{n}", "rb").read())
+        for backup in sys.argv[1:]:
+            with open(f"{backup}/{n}") as file:
+                fcntl.ioctl(twin, 0xC0189436, struct.pack("<QQHHIqQQiI", 0, 4096, 1, 0, 0, file.fileno(), 0, 0, 0, 0))
+    os.unlink("twin")' home-*; sync -f .`;
+  const searchesOfFiles = () =>
+    sh`SNAPFERRY_STATE_DIR=${env.SNAPFERRY_STATE_DIR} strace -f -e trace=ioctl ${BIN} list ${dest} 2>&1`.match(
+      /min_transid=[1-9]/g,
+    )?.length ?? 0;
+  expect(searchesOfFiles()).toBeGreaterThanOrEqual(3);
+  expect(searchesOfFiles()).toBe(0);
+  // With the one from version 1's file.
+  expect(JSON.parse(sh`cat ${cache}`).unchanged).toHaveLength(4);
+  tamper(`${dest}/${visible(dest)[1]}`);
+  const { backups } = await json('verify', '--level', 'metadata', dest, { env });
+  expect(backups.map(({ problems }) => problems.length)).toEqual([0, 1, 0]);
 });

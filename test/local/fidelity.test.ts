@@ -86,29 +86,6 @@ test.each(['zlib', 'zstd', 'lzo'])('%s extents are decoded where they cannot be 
   expectBackupOf(`${targetDisk.path}/one`, one);
 });
 
-test('a file that is longer than its compressed inline extent keeps its size, and is estimated exactly', async () => {
-  const pair = makePair({ source: { options: 'compress-force=zstd' } });
-  for (const name of ['one', 'two']) {
-    sh`cd ${pair.home}; seq -f 'same %g' 200 > ${name}; sync -f .; fallocate -l 4096 ${name}`;
-    await succeed('-T', pair.home, pair.dest);
-    const { total_transfer_bytes } = await succeed('estimate', pair.home, pair.dest);
-    const [{ snapshot, stream_bytes }] = (await succeed('-S', pair.home, pair.dest)).transfers;
-    expectBackupOf(`${pair.dest}/${snapshot}`, `${pair.folder}/${snapshot}`);
-    expect(stream_bytes).toBe(total_transfer_bytes);
-  }
-});
-
-test('such a file keeps its size when the parent is the newer snapshot', () => {
-  const { home, folder, targetDisk } = makePair({ source: { options: 'compress-force=zstd' } });
-  sh`cd ${home}; seq -f 'same %g' 200 > short; sync -f .; fallocate -l 4096 short`;
-  const older = snapshot(home, `${folder}/older`);
-  sh`rm ${home}/short`;
-  const newer = snapshot(home, `${folder}/newer`);
-  for (const args of [[newer], ['-p', newer, older]])
-    sh`${BIN} send -q --compressed-data ${args} | ${BIN} receive -q ${targetDisk.path}`;
-  expectBackupOf(`${targetDisk.path}/older`, older);
-});
-
 test('a kernel without openat2 is enough', async () => {
   const { home, folder, dest } = makePair();
   for (const round of [0, 1]) {

@@ -7,6 +7,13 @@ import { mutate } from '../support/tree.js';
 
 const FORMATS = [[], ['--proto', 2], ['--compressed-data']];
 
+const forbidHandles = (when) => [
+  '-e',
+  'trace=open_by_handle_at',
+  '-e',
+  `inject=open_by_handle_at:error=EPERM:when=${when}`,
+];
+
 /** Long and short files with odd ends, and compressed extents of which only parts are still in use. */
 function addLongFiles(home) {
   sh`cd ${home}
@@ -33,12 +40,15 @@ describe("a full send has the same bytes as the kernel's", () => {
     for (const round of [0, 1, 2]) {
       if (round > 0) mutate(home, `full send ${options} ${round}`, 250);
       const path = snapshot(home, `${folder}/${round}`);
-      const kernels = FORMATS.map((flags) => sh`btrfs -q send ${[...flags, path]} | sha1sum`);
+      // A history can make files whose compressed data needs correcting, so there the kernel's send goes through us.
+      const kernels = FORMATS.map((flags) =>
+        round > 0 && flags.includes('--compressed-data')
+          ? sh`strace -f --seccomp-bpf -qq -o /dev/null ${forbidHandles('1+')} ${BIN} send ${[...flags, path]} | sha1sum`
+          : sh`btrfs -q send ${[...flags, path]} | sha1sum`,
+      );
       for (const [index, flags] of FORMATS.entries()) {
         const ours = sh`strace -f --seccomp-bpf -qq -o ${trace} -e trace=ioctl ${BIN} send ${[...flags, path]} | sha1sum`;
-        // A history can make a file whose size compressed data would lose. The snapshot then goes uncompressed.
-        const wentUncompressed = round > 0 && index === 2 && ours === kernels[1];
-        if (!wentUncompressed) expect(ours, `${path} with ${flags}`).toBe(kernels[index]);
+        expect(ours, `${path} with ${flags}`).toBe(kernels[index]);
         // Handing over to the kernel would hide a wrong read.
         const sends = readFileSync(trace, 'utf8').match(/BTRFS_IOC_SEND, .*/g);
         expect(sends.filter((call) => !call.includes('NO_FILE_DATA'))).toEqual([]);
@@ -55,8 +65,7 @@ test.each([
   const trace = `${scratch()}/trace`;
   sh`cd ${home}; for name in {1..120}; do head -c 100001 /dev/urandom > $name; done`;
   const path = snapshot(home, `${folder}/one`);
-  const forbid = ['-e', 'trace=open_by_handle_at', '-e', `inject=open_by_handle_at:error=EPERM:when=${when}`];
-  const ours = sh`strace -f --seccomp-bpf -qq -o ${trace} ${forbid} ${BIN} send ${path} | sha1sum`;
+  const ours = sh`strace -f --seccomp-bpf -qq -o ${trace} ${forbidHandles(when)} ${BIN} send ${path} | sha1sum`;
   expect(ours).toBe(sh`btrfs -q send ${path} | sha1sum`);
   expect(readFileSync(trace, 'utf8')).toContain('INJECTED');
 });

@@ -1,5 +1,7 @@
-import { readdirSync } from 'node:fs';
+import { closeSync, readdirSync } from 'node:fs';
 import { expect, test } from 'vitest';
+import { openDirectory } from '../../src/base/files.js';
+import { flush } from '../../src/native/subvolumes.js';
 import { json, succeed } from '../support/cli.js';
 import {
   flipByteAfter,
@@ -177,4 +179,18 @@ test('with the backup disk unmounted, nothing is written to the root disk under 
   backupDisk.unmount();
   expect(await json('-n', 1, home, backupDisk.path)).toMatchObject({ status: 1, error: { code: 'TARGET_ABSENT' } });
   expect(readdirSync(backupDisk.path)).toEqual([]);
+});
+
+test('a flush fails on a filesystem that a failed commit has made read-only', async () => {
+  const under = scratch();
+  mount('tmpfs', under, 'size=30M', 'tmpfs');
+  const { path } = makeDisk({ storedIn: under });
+  await bash`cat /dev/zero > ${under}/filler`;
+  await bash`cd ${path}; mkdir $(seq 500); btrfs filesystem sync .`;
+  expect(sh`findmnt -no FS-OPTIONS ${path}`).toMatch(/^ro,/);
+  const fd = openDirectory(path);
+  onCleanup(() => closeSync(fd));
+  // This one takes any write errors that are still unreported.
+  await flush(fd).catch(() => {});
+  await expect(flush(fd)).rejects.toMatchObject({ errno: 'EROFS' });
 });

@@ -4,7 +4,7 @@ import { snapferry } from '../support/cli.js';
 import { makePair, scratch, shown, snapshot, visible } from '../support/disk.js';
 import { BIN, bash, ROOT, sh } from '../support/shell.js';
 import { COMMAND, encode, streamOf } from '../support/streams.js';
-import { expectBackupOf, mutate } from '../support/tree.js';
+import { expectBackupOf } from '../support/tree.js';
 
 function threeSnapshots() {
   const { home, sourceDisk, targetDisk } = makePair({ source: { options: 'compress=zstd' } });
@@ -15,9 +15,9 @@ function threeSnapshots() {
   return { home, one, two, three, into: targetDisk.path };
 }
 
-test('send writes the same bytes as btrfs send', () => {
+test('send writes the same bytes as btrfs send where nothing needs correcting', () => {
   const { home, one, two, three } = threeSnapshots();
-  mutate(home, 'bytes', 100);
+  sh`cd ${home}; mkdir d; mv one d; ln two hard; echo more >> two; truncate -s 1M greeting; chmod 600 three; rm one.link; seq 300 > inline`;
   const four = snapshot(home, `${home}/../four`);
   for (const args of [
     [four],
@@ -49,6 +49,17 @@ test.each([[[]], [['-e']]])('receive takes several subvolumes from btrfs send %s
   // btrfs-progs builds on our copy in turn.
   sh`btrfs -q subvolume delete ${into}/three; btrfs send -p ${two} ${three} | btrfs receive ${into}`;
   expectBackupOf(`${into}/three`, three);
+});
+
+test('receive names each subvolume as btrfs receive does, also one that then fails', async () => {
+  const { one, two, into } = threeSnapshots();
+  const file = `${scratch()}/stream`;
+  sh`{ btrfs send ${one}; btrfs send -p ${one} ${two}; } > ${file}; mkdir ${into}/{ours,theirs,quiet}`;
+  const theirs = await bash`btrfs receive -f ${file} ${into}/theirs`;
+  expect(theirs).toEqual({ status: 0, stderr: 'At subvol one\n', stdout: 'At snapshot two\n' });
+  expect(await snapferry('receive', '-f', file, `${into}/ours`)).toEqual(theirs);
+  expect(await snapferry('receive', '-q', '-f', file, `${into}/quiet`)).toEqual({ status: 0, stdout: '', stderr: '' });
+  expect((await snapferry('receive', '-f', file, `${into}/ours`)).stderr).toMatch(/^At subvol one\nerror: /);
 });
 
 test('receive -e leaves what follows the first stream unread', () => {

@@ -41,6 +41,8 @@ test("version 1's source state and shell ledger still pin a snapshot and give a 
     .slice(-1);
   const stream = (name) => sh`zstd -dc ${V1}/store/${name}.btrfs.zst* | btrfs -q receive ${folder}`;
   sh`mkdir -p -m 700 ${folder} ${folder}/.snapferry; cp ${V1}/source/* ${folder}/.snapferry`;
+  // In one transaction, the kernel could not tell the source's files from those that are received.
+  sh`sync -f ${folder}`;
   for (const name of visible(`${V1}/store`).filter((each) => /^home-.*manifest/.test(each)))
     stream(name.replace('.manifest.json', ''));
   snapshot(`${sourceDisk.path}/home`, `${folder}/home-20990101-000000`);

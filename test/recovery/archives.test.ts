@@ -102,7 +102,9 @@ test('if encryption cannot be done nothing is written, and file names never reac
   }
   sh`touch ${home}/secret-name; chattr +d ${home}/secret-name`;
   await succeed(P, ageKeys().write, '--compress', 'none', home, raw);
-  expect(sh`grep -rlE ${`secret-name|${Buffer.from('secret-name').toString('hex')}`} ${directory} || :`).toBe('');
+  expect(sh`grep -rlE ${`secret-name|${Buffer.from('secret-name').toString('hex')}`} ${directory} || [ $? = 1 ]`).toBe(
+    '',
+  );
   expect((await json('restore', raw, `${makeDisk().path}/home`)).error.hint).toContain('--age-identity');
 });
 

@@ -144,3 +144,13 @@ test('an idle source makes no snapshot, although generations advance', async () 
     expect([await taken(), await taken()], change).toEqual([1, 0]);
   }
 });
+
+test('data that reaches a file later than its ctime did is a change', async () => {
+  const { home, dest } = makePair();
+  const taken = async () => (await succeed('--only-on-change', home, dest)).snapshots.length;
+  sh`cd ${home}; head -c 8K /dev/urandom > db`;
+  expect([await taken(), await taken()]).toEqual([1, 0]);
+  // A write during a snapshot leaves new extents under an old ctime. Only a rewrite by the kernel does so at will.
+  sh`cd ${home}; ctime=$(stat -c %z db); btrfs filesystem defragment -czstd -f db; [ "$(stat -c %z db)" = "$ctime" ]`;
+  expect([await taken(), await taken()]).toEqual([1, 0]);
+});

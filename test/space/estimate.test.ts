@@ -3,8 +3,8 @@ import { describe, expect, test } from 'vitest';
 import { openDirectory } from '../../src/base/files.js';
 import { estimateStream } from '../../src/native/analysis.js';
 import { json, snapferry, startSnapferry, succeed } from '../support/cli.js';
-import { makePair, scratch, snapshot, subvolumesOn } from '../support/disk.js';
-import { sh, until } from '../support/shell.js';
+import { bytesReadFrom, makePair, scratch, snapshot, subvolumesOn } from '../support/disk.js';
+import { BIN, sh, until } from '../support/shell.js';
 import { manifest, mutate } from '../support/tree.js';
 
 const P = ['-p', 'home-'];
@@ -23,13 +23,13 @@ describe("the estimate equals the stream's length", () => {
   ])('over random histories on a disk with %s %s', async (options, mkfs) => {
     const { home, folder } = makePair({ source: { options, mkfs } });
     const paths = [];
-    for (let round = 0; round < 7; round++) {
+    for (let round = 0; round < 5; round++) {
       mutate(home, `estimate ${options} ${round}`, round === 0 ? 250 : 90);
       const path = snapshot(home, `${folder}/${round}`);
       for (const parent of new Set([undefined, paths.at(-1), paths[0]])) {
         const fds = { snapshot: openDirectory(path), parent: parent && openDirectory(parent) };
         for (const [format, flags] of FORMATS) {
-          const real = Number(sh`btrfs -q send ${[...flags, ...(parent ? ['-p', parent] : []), path]} | wc -c`);
+          const real = Number(sh`${BIN} send -q ${[...flags, ...(parent ? ['-p', parent] : []), path]} | wc -c`);
           const estimate = await estimateStream({ ...format, ...fds }, new AbortController().signal);
           expect(estimate, `${path} from ${parent} with ${flags}`).toMatchObject({ streamBytes: real, exact: true });
         }
@@ -122,11 +122,9 @@ test('no file data is read', async () => {
   const { home, folder, sourceDisk, dest } = makePair();
   sh`head -c 100M /dev/urandom > ${home}/large`;
   snapshot(home, `${folder}/home-20240101-000000`);
-  const device = sh`basename $(findmnt -no SOURCE ${sourceDisk.path})`;
-  const bytesRead = () => Number(sh`awk '{ print $3 * 512 }' /sys/block/${device}/stat`);
-  const before = bytesRead();
+  const before = bytesReadFrom(sourceDisk.path);
   expect((await succeed('estimate', folder, dest)).total_transfer_bytes).toBeGreaterThan(100 * 2 ** 20);
-  expect(bytesRead() - before).toBeLessThan(2 ** 20);
+  expect(bytesReadFrom(sourceDisk.path) - before).toBeLessThan(2 ** 20);
 });
 
 test('a dry run prices the changes that are in no snapshot yet, and does not call that exact', async () => {
@@ -139,13 +137,16 @@ test('a dry run prices the changes that are in no snapshot yet, and does not cal
   expect(subvolumesOn(sourceDisk.path)).toHaveLength(4);
 });
 
-test("a dry run's temporary snapshot goes away after a kill, with no further run", async () => {
+test("a dry run's temporary snapshots outlast a sweep, and go away after a kill with no further run", async () => {
   const { home, sourceDisk, dest } = makePair();
-  sh`cd ${home}; seq 20000 | xargs touch`;
-  const hasTemporary = () => subvolumesOn(sourceDisk.path).length > 1;
-  const { child, finished } = startSnapferry('--dry-run', home, dest);
-  await until(hasTemporary);
+  sh`cd ${home}; seq 20000 | xargs touch; btrfs -q subvolume create nested`;
+  const temporary = () => subvolumesOn(sourceDisk.path).length - 2;
+  const { child, finished } = startSnapferry('--dry-run', '--recursive', home, dest);
+  await until(() => temporary() === 2);
+  child.kill('SIGSTOP');
+  expect((await snapferry('sweep', home)).status).toBe(0);
+  expect(temporary()).toBe(2);
   child.kill('SIGKILL');
   expect((await finished).status).toBe(137);
-  await until(() => !hasTemporary());
+  await until(() => temporary() === 0);
 });

@@ -1,7 +1,7 @@
 import { expect, test } from 'vitest';
 import { json, succeed } from '../support/cli.js';
 import { makePair, snapshot, subvolumesOn, visible } from '../support/disk.js';
-import { sh } from '../support/shell.js';
+import { bash, sh } from '../support/shell.js';
 
 const P = ['-p', 'home-'];
 const MIB = 2 ** 20;
@@ -101,7 +101,8 @@ test("checkpoints leave a qgroup's figures sound, and figures that are out of da
 test('quotas are never turned on, and the qgroups of deleted backups are removed', async () => {
   const { home, targetDisk, dest } = makePair();
   expect((await json('--qgroup', '1/1', home, dest)).error.hint).toContain('never turns them on');
-  sh`! btrfs qgroup show ${targetDisk.path}; btrfs quota enable ${targetDisk.path}`;
+  expect((await bash`btrfs qgroup show ${targetDisk.path}`).stderr).toContain('quotas not enabled');
+  sh`btrfs quota enable ${targetDisk.path}`;
   for (let run = 0; run < 3; run++) await succeed('-n', 1, '--sync', home, dest);
   expect(sh`btrfs qgroup show ${targetDisk.path} | grep -c ^0/`).toBe('2');
 });

@@ -1,7 +1,9 @@
 import { writeFileSync } from 'node:fs';
 import { describe, expect, test } from 'vitest';
+import { bestFormat } from '../../src/endpoints/host.js';
+import { checked, OPERATIONS } from '../../src/endpoints/serve/protocol.js';
 import { json, succeed } from '../support/cli.js';
-import { makeDisk, makePair, onCleanup, scratch, subvolumesOn, visible } from '../support/disk.js';
+import { makeDisk, makePair, mount, onCleanup, scratch, subvolumesOn, visible } from '../support/disk.js';
 import { sh } from '../support/shell.js';
 import { freePort, startRelay, startSshd } from '../support/sshd.js';
 import { expectBackupOf, mutate, SILENT_FAULTS } from '../support/tree.js';
@@ -29,8 +31,8 @@ describe.each([
       const server = await sshd({ serve });
       const ends = [remoteSource ? server.url(home) : home, remoteTarget ? server.url(dest) : dest];
       for (let round = 0; round < 4; round++) {
-        // Preallocated ranges come as zeros in an incremental, and only a local receiver can tell.
-        mutate(home, `${mode} ${name} ${round}`, 150, '--no-preallocation');
+        // From btrfs send, preallocated ranges come as zeros in an incremental.
+        mutate(home, `${mode} ${name} ${round}`, 150, ...(remoteSource && !serve ? ['--no-preallocation'] : []));
         const { transfers, warnings } = await succeed(
           server.flags,
           `--snapshot-prefix=${awkward}`,
@@ -79,6 +81,43 @@ describe.each([
       }
     },
   );
+
+  test.each([
+    ['the top-level subvolume', 'mkdir -p shares/backups'],
+    ['another subvolume', 'btrfs -q subvolume create shares; mkdir shares/backups'],
+    ['a folder of subvolumes', 'mkdir -p shares/backups; btrfs -q subvolume create shares/backups/laptop'],
+  ])('incrementals arrive through a bind mount of a plain directory in %s', async (_name, prepare) => {
+    const { home, folder, targetDisk } = makePair();
+    const bound = `${scratch()}/an export`;
+    sh`cd ${targetDisk.path}; eval ${prepare}; head -c 100K /dev/urandom > ${home}/0`;
+    mount(`${targetDisk.path}/shares/backups`, bound, 'bind');
+    const server = await sshd({ serve });
+    for (const round of [0, 1, 2]) {
+      sh`cd ${home}; cp --reflink ${round} ${round + 1}; head -c 9K /dev/urandom > new; cp --reflink new copy`;
+      const { transfers, warnings } = await succeed(server.flags, P, home, server.url(`${bound}/laptop`));
+      expect([transfers[0].parent === null, warnings]).toEqual([round === 0, []]);
+      expectBackupOf(`${bound}/laptop/${transfers[0].snapshot}`, `${folder}/${transfers[0].snapshot}`);
+    }
+    expect(sh`ls -A ${bound}/laptop/.snapferry`).not.toContain('unfinished');
+  });
+
+  test("an xattr that is too large for the target's nodes is no full disk, and can be skipped", async () => {
+    const { home, dest, targetDisk } = makePair({ source: { mkfs: ['--nodesize', '65536'] } });
+    const server = await sshd({ serve });
+    const run = (...flags) => json(server.flags, P, flags, home, server.url(dest));
+    const set = (size) => sh`setfattr -n user.fork -v ${'x'.repeat(size)} ${home}/greeting`;
+    set(16_219);
+    expect((await run()).status).toBe(0);
+    set(16_220);
+    expect(await run()).toMatchObject({
+      status: 1,
+      error: { code: 'XATTR_REJECTED', message: expect.stringContaining('16220 bytes do not fit') },
+    });
+    expect(subvolumesOn(targetDisk.path)).toHaveLength(1);
+    const [{ snapshot, skipped_xattrs }] = (await run('-S', '--skip-xattr', 'user.fork')).transfers;
+    expect(skipped_xattrs).toEqual([{ path: 'greeting', name: 'user.fork' }]);
+    expect(sh`getfattr -d ${dest}/${snapshot}/greeting`).toBe('');
+  });
 
   test('estimate, dry run, zstd on the wire, and one read for several targets', async () => {
     const { home, sourceDisk, targetDisk, dest } = makePair();
@@ -169,4 +208,10 @@ test("ssh's own options apply, such as a jump host", async () => {
   const jump = `ProxyCommand=ssh -i ${server.directory}/key ${server.options.map((each) => `-o ${each}`).join(' ')} -p ${server.port} -W %h:%p 127.0.0.1`;
   await succeed(server.flags, '--ssh-opt', jump, home, server.url(dest));
   expect([server.logins(), visible(dest).length]).toEqual([2, 1]);
+});
+
+test('a server that does not say that it corrects streams is not asked for compressed data', () => {
+  const said = { hostname: 'nas', sendVersion: 2, receiveVersion: 2, native: true, mayWrite: true, mayDelete: true };
+  const info = checked(OPERATIONS.info.result, said, 'the reply');
+  expect([bestFormat(info), info.verifies]).toEqual([{ version: 2, compressed: false }, false]);
 });

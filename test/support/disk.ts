@@ -43,9 +43,9 @@ export function detachOnCleanup(where: string): void {
 }
 
 /** Mounts until the test ends. A loop device made by mount goes with it. */
-export function mount(what: string, where: string, options = 'defaults'): void {
+export function mount(what: string, where: string, options = 'defaults', type = 'auto'): void {
   mkdirSync(where, { recursive: true });
-  sh`mount -o ${options} ${what} ${where}`;
+  sh`mount -t ${type} -o ${options} ${what} ${where}`;
   detachOnCleanup(where);
 }
 
@@ -99,6 +99,11 @@ export function subvolumesOn(mountPoint: string): string[] {
 /** A field of `btrfs subvolume show`. */
 export function shown(subvolume: string, field: string): string | undefined {
   return new RegExp(`^\\t${field}:\\s+(.*)$`, 'm').exec(sh`btrfs subvolume show ${subvolume}`)?.[1];
+}
+
+/** All that has been read from the device under a mount. */
+export function bytesReadFrom(mountPoint: string): number {
+  return 512 * Number(sh`awk '{ print $3 }' /sys/block/$(basename $(findmnt -no SOURCE ${mountPoint}))/stat`);
 }
 
 /** Damages the block that holds `mark`, behind the filesystem's back. */

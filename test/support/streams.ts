@@ -100,3 +100,13 @@ export function streamOf(...commands: Buffer[]): Buffer {
     encode(COMMAND.end),
   ]);
 }
+
+/** The stream without the commands that `drop` picks. */
+export function withoutCommands(stream: Buffer, drop: (type: number, raw: Buffer) => boolean): Buffer {
+  const kept = [stream.subarray(0, HEADER.length)];
+  for (let at = HEADER.length; at < stream.length; at += 10 + stream.readUInt32LE(at)) {
+    const raw = stream.subarray(at, at + 10 + stream.readUInt32LE(at));
+    if (!drop(raw.readUInt16LE(4), raw)) kept.push(raw);
+  }
+  return Buffer.concat(kept);
+}

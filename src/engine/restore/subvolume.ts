@@ -1,5 +1,5 @@
 import { basename, dirname, join } from 'node:path';
-import type { Cleanup } from '../../base/async.js';
+import { type Cleanup, withCleanup } from '../../base/async.js';
 import type { Context } from '../../base/context.js';
 import { asError, failureOf, SnapferryError } from '../../base/errors.js';
 import { uniqueSuffix } from '../../base/files.js';
@@ -43,6 +43,7 @@ export interface Restored {
 interface Piece {
   /** From the outermost subvolume. */
   path: string;
+  /** The descriptors of both stay open only in the outermost piece, and in those that have flags to set. */
   base: Fetched;
   root: number;
   flags: Flagged[];
@@ -122,18 +123,23 @@ export async function restoreSubvolume(restore: SubvolumeRestore): Promise<Resto
 
   const bench = await Workbench.in(dirname(path), cleanup, context);
   const fetcher = new Fetcher(catalog, restore.config, bench, context);
-  const has = (backup: Backup): number | undefined =>
-    restore.incremental ? findLocalCopies(bench.fd, backup, cleanup)[0] : undefined;
-  for (const { entry } of wanted) fetcher.chainTo(entry, has);
+  const localCopy =
+    (holder: Cleanup) =>
+    (backup: Backup): number | undefined =>
+      restore.incremental ? findLocalCopies(bench.fd, backup, holder)[0] : undefined;
+  for (const { entry } of wanted) await withCleanup(async (step) => fetcher.chainTo(entry, localCopy(step)));
 
   const name = bench.newName();
   const pieces: Piece[] = [];
   for (const each of wanted) {
     const flags = await readFlags(catalog.target, each.entry.lineage, context.log);
-    const base = await fetcher.fetch(each.entry, each.series, has, cleanup);
     const place = `${name}/${each.path}`.replace(/\/$/, '');
-    await graft(base.fd, pieces[0]?.root ?? bench.fd, each.path ? dirname(each.path) : '.', basename(place));
-    pieces.push({ path: each.path, base, root: holdSubvolume(join(bench.path, place), cleanup), flags });
+    await withCleanup(async (step) => {
+      const holder = pieces.length === 0 || flags.length > 0 ? cleanup : step;
+      const base = await fetcher.fetch(each.entry, each.series, localCopy(holder), holder);
+      await graft(base.fd, pieces[0]?.root ?? bench.fd, each.path ? dirname(each.path) : '.', basename(place));
+      pieces.push({ path: each.path, base, root: holdSubvolume(join(bench.path, place), holder), flags });
+    });
   }
   for (const piece of pieces)
     await setFlags(

@@ -1,0 +1,18 @@
+import { readdirSync, readFileSync } from 'node:fs';
+import { expect, test } from 'vitest';
+import { ROOT } from '../support/shell.js';
+
+/** Under `set -e`, a negated command fails nothing unless it is the last, or `||` or `&&` follows. */
+const IDLE_NEGATION = /(?:^|[`;{]|\bthen|\bdo)[ \t]*! [^|&`;\n]*[;\n]/gm;
+
+test('no test or script checks something with a negated command that cannot fail', () => {
+  expect(`cd x; ${'!'} false; true`).toMatch(IDLE_NEGATION);
+  const found = ['test', 'bench', 'scripts'].flatMap((folder) =>
+    readdirSync(`${ROOT}/${folder}`, { recursive: true, withFileTypes: true })
+      .filter((entry) => entry.isFile() && !entry.parentPath.includes('/fixtures'))
+      .flatMap(({ parentPath, name }) =>
+        [...readFileSync(`${parentPath}/${name}`, 'utf8').matchAll(IDLE_NEGATION)].map(([text]) => `${name}: ${text}`),
+      ),
+  );
+  expect(found).toEqual([]);
+});
