@@ -13,17 +13,10 @@ const mirrored = (copies: number): Striping => ({
   dataStripes: () => 1,
 });
 
-const withParity = (parity: number): Striping => ({
-  devices: (available) => (available > parity ? available : 0),
-  dataStripes: (devices) => devices - parity,
-});
-
 /** In the order in which the kernel prefers them where a filesystem has several. */
 const STRIPINGS: [string, Striping][] = [
   ['raid1c4', mirrored(4)],
   ['raid1c3', mirrored(3)],
-  ['raid6', withParity(2)],
-  ['raid5', withParity(1)],
   ['raid10', { devices: (available) => available - (available % 2), dataStripes: (devices) => devices / 2 }],
   ['raid1', mirrored(2)],
 ];
@@ -37,7 +30,7 @@ export interface DeviceRoom {
 
 /**
  * The data that new chunks can still hold, found by allocating as the kernel does: on the devices with the most room.
- * Undefined for profiles without redundancy across devices. Only for those is the kernel's own figure right.
+ * The kernel's own figure is too low for mirrors on more devices than copies. Undefined for other profiles.
  */
 export function allocatableBytes(profiles: readonly string[], devices: readonly DeviceRoom[]): number | undefined {
   const [, striping] = STRIPINGS.find(([name]) => profiles.includes(name)) ?? [];

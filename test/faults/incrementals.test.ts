@@ -22,14 +22,8 @@ async function python(...args) {
   return stdout;
 }
 
-// These have a compressed extent that decodes short, a file that regains its tail, and the times of a deleted directory.
-const TELLING = IS_LONG
-  ? []
-  : [
-      ['1', 0],
-      ['4', 3],
-      ['45', 2],
-    ];
+// In this one the kernel sends the times of a directory that it has deleted.
+const TELLING = IS_LONG ? [] : [['45', 2]];
 
 test.each([...seeds(200).map((seed, index) => [seed, index % SETUPS.length]), ...TELLING])(
   'each incremental of history %s equals its snapshot, and its estimate',

@@ -186,28 +186,25 @@ describe('siblings that were written in one transaction', () => {
     const pair = makePair({ source: { options: 'commit=300' } });
     const twins = ['a', 'b'].map((name) => `${pair.sourceDisk.path}/${name}`);
     sh`for twin in ${twins}; do btrfs -q subvolume snapshot ${pair.home} $twin; done
-      /usr/bin/python3 -c ${`import os, sys\na, b = sys.argv[1:]\n${change}`} ${twins}`;
+      /usr/bin/python3 -c ${`import os, sys\na, b = sys.argv[1:]\n${change}`} ${twins}; sync -f ${pair.home}`;
     const [parent, child] = twins.map((twin, index) => snapshot(twin, `${pair.folder}/${day(index + 1)}`));
     return { ...pair, parent, child };
   }
 
-  // Both files are written again until they share one tick of the clock.
+  // Nearly every pair is written within one tick of the clock, which makes their inodes equal.
   const IN_ONE_TICK = `
-for attempt in range(1000):
-    for root in a, b:
-        with open(root + "/f", "w") as file: file.write(root[-1])
-    if os.stat(a + "/f").st_ctime_ns == os.stat(b + "/f").st_ctime_ns: break
-    for root in a, b: os.unlink(root + "/f")
-    __import__("time").sleep(0.02)`;
+for name in range(30):
+    for root in a, b: os.write(os.open(f"{root}/f{name}", os.O_CREAT | os.O_WRONLY), root[-1].encode())`;
 
   test.each([
     ['symlinks', 'os.symlink("one", a + "/f"); os.symlink("two", b + "/f")'],
     ['a fifo and a file', 'os.mkfifo(a + "/f"); open(b + "/f", "w").close()'],
     ['a file and a directory', 'open(a + "/f", "w").close(); os.mkdir(b + "/f")'],
+    ['files of one size and time', IN_ONE_TICK],
     ['devices', 'os.mknod(a + "/f", 0o20600, 259); os.mknod(b + "/f", 0o20600, 261)'],
   ])('are not built on if the kernel would confuse their %s', async (_name, change) => {
     const { home, folder, dest, parent, child } = siblings(change);
-    expect((await bash`${BIN} send -p ${parent} ${child}`).stderr).toContain("would take 'f' for a different file");
+    expect((await bash`${BIN} send -p ${parent} ${child}`).stderr).toMatch(/would take 'f\d*' for a different file/);
     const store = `raw://${scratch()}`;
     const { snapshots } = await succeed('estimate', folder, dest);
     const { transfers, warnings } = await succeed(RUN, home, dest, store);
@@ -219,12 +216,6 @@ for attempt in range(1000):
     sh`btrfs -q subvolume delete ${dest}/${day(2)}`;
     await succeed('restore', folder, `${dest}/restored`);
     expectSameTree(`${dest}/restored`, child);
-  });
-
-  test('arrive right although their inodes are equal to the nanosecond', async () => {
-    const { home, dest, child } = siblings(IN_ONE_TICK);
-    await succeed(RUN, home, dest);
-    expectBackupOf(`${dest}/${day(2)}`, child);
   });
 
   test('are built on where the kernel can tell them apart', async () => {

@@ -85,6 +85,7 @@ test('what was written is read from the disk, and little else is', async () => {
     return (bytesReadFrom(targetDisk.path) - before) / MIB;
   };
   expect(await readBy('for f in a b c; do head -c 40M /dev/urandom > $f; done')).toBeGreaterThanOrEqual(120);
+  expect(await readBy('head -c 10M /dev/urandom | split -b 128K')).toBeGreaterThanOrEqual(10);
   const small = await readBy('dd if=/dev/urandom of=a bs=1M seek=20 count=2 conv=notrunc; chmod 600 b');
   expect(small).toBeGreaterThanOrEqual(2);
   expect(small).toBeLessThan(20);

@@ -28,7 +28,7 @@ describe.each(['here', 'under serve', 'with btrfs-progs'])('%s', (way) => {
 
   test.each([
     ['raid1', ['1G', '512M', '512M']],
-    ['raid5', ['512M', '512M', '512M']],
+    ['raid10', ['1G', '512M', '512M', '512M', '512M']],
   ])('the room on %s over %j is what can really be written', async (profile, sizes) => {
     const { home } = makePair();
     const directory = scratch();
