@@ -16,6 +16,7 @@ using A = Attribute;
 
 constexpr size_t kMaxMergedWrites = 64;
 constexpr uint64_t kInlineBytes = 2 * kKiB;
+constexpr uint64_t kSmallestSector = 4 * kKiB;
 constexpr uint64_t kWritebackBytes = 8 * kMiB;
 
 off_t asOffset(uint64_t value) { return static_cast<off_t>(value); }
@@ -149,6 +150,10 @@ void FileWriter::writeEncoded(const Command& command) {
   if (args.unencodedOffset + args.length > args.unencodedLength) {
     throw Error(codes::kCorrupt, "the stream is corrupt: a write to " + quote(path_) + " lies outside its extent");
   }
+  // Only zeros follow an inline extent in its sector. An uncorrected stream does not say so.
+  const uint64_t sectorEnd = std::min(size_, kSmallestSector);
+  if (args.offset == 0 && !command.has(A::kEncryption) && args.length < sectorEnd)
+    writeAt(fd_.get(), std::string(static_cast<size_t>(sectorEnd - args.length), '\0'), args.length, path_);
   prepareGrowth(command.offset(A::kFileOffset), command.offset(A::kFileOffset) + args.length);
   if (!context_.options.forceDecompress) {
     if (::ioctl(fd_.get(), abi::kEncodedWrite, &args) >= 0) return;

@@ -137,6 +137,16 @@ test('an extent that decodes short is followed by zeros, whatever its decoder le
   expectBackupOf(`${targetDisk.path}/one`, one);
 });
 
+test("an uncorrected stream, as in an older archive, leaves none of a file's old bytes", () => {
+  const { home, folder, targetDisk } = makePair(ZSTD);
+  sh`head -c 16K /dev/urandom > ${home}/f`;
+  const one = snapshot(home, `${folder}/one`);
+  sh`cd ${home}; eval ${SHORT_INLINE('f', '16K')}`;
+  const two = snapshot(home, `${folder}/two`);
+  sh`{ btrfs -q send ${one}; btrfs -q send --compressed-data -p ${one} ${two}; } | ${BIN} receive -q ${targetDisk.path}`;
+  expectBackupOf(`${targetDisk.path}/two`, two, '--no-holes');
+});
+
 describe('a fault in an older backup is not inherited', () => {
   /** The first two backups come from the kernel's own streams, of which the second also lacks its holes. */
   function withFaultyBackups() {
@@ -152,7 +162,7 @@ describe('a fault in an older backup is not inherited', () => {
       stream,
       withoutCommands(readFileSync(stream), (type, raw) => type === COMMAND.fallocate && raw.includes('sparse')),
     );
-    sh`${BIN} receive -q -f ${stream} ${dest}`;
+    sh`btrfs -q receive -f ${stream} ${dest}`;
     return pair;
   }
 

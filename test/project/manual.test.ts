@@ -18,6 +18,7 @@ test.each([
   ['retention.md', 'unpin'],
   ['estimates.md', '--check-space'],
   ['restore.md', '--replace'],
+  ['restore.md', '--verify'],
   ['archives.md', 'age-keygen'],
   ['scripting.md', '--json'],
 ])('the example in %s with %s runs', async (page, marker) => {

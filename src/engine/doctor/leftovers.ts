@@ -12,6 +12,13 @@ import { locationText } from '../../plan/location.js';
 import type { OpenTarget, SeriesRun } from '../series-run.js';
 import { type Finding, finding } from './finding.js';
 
+const isUnlocked = (path: string): Promise<boolean> =>
+  withDirectory(path, (fd) => tryLock(fd, true)).catch(() => false);
+
+/** `OTHER+…` is covered by the lock of OTHER. */
+const isLedByLiveRun = (path: string): Promise<boolean> =>
+  withDirectory(path.replace(/\+[^/]*$/, ''), (fd) => !tryLock(fd, true)).catch(() => false);
+
 /** What a run that died left in a local folder. A live run holds a lock on what it is building. */
 export async function checkAbandoned(directory: string): Promise<Finding[]> {
   const paths: string[] = [];
@@ -19,7 +26,7 @@ export async function checkAbandoned(directory: string): Promise<Finding[]> {
     for (const name of await new LocalHost().listFiles(folder).catch(() => [])) {
       const path = join(folder, name);
       const isUnfinished =
-        name.startsWith(UNFINISHED_PREFIX) && (await withDirectory(path, (fd) => tryLock(fd, true)).catch(() => false));
+        name.startsWith(UNFINISHED_PREFIX) && (await isUnlocked(path)) && !(await isLedByLiveRun(path));
       if (isUnfinished || isAbandonedFile(name)) paths.push(quote(path));
     }
   }

@@ -69,7 +69,8 @@ export async function prepareShipments(
 
 function sendOf({ snapshot, parent }: Shipment): SendSpec {
   const version = capabilities().streamVersion >= 2 ? 2 : 1;
-  return { snapshot: snapshot.fd, parent: parent?.fd, version, compressed: version === 2 };
+  // An image does not say which release wrote it, and the look at the parent's tree costs little beside the check.
+  return { snapshot: snapshot.fd, parent: parent?.fd, version, compressed: version === 2, healParent: true };
 }
 
 export interface Load {
