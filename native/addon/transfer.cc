@@ -18,6 +18,7 @@ SourceSpec readSource(const Fields& in) {
   source.stopAtEnd = in.flag("stopAtEnd");
   source.verify = in.flag("verify");
   source.bytesPerSecond = in.u64("bytesPerSecond");
+  source.mostBytes = in.u64("mostBytes", UINT64_MAX);
   if (in.has("resume")) source.resume = {in.object("resume").u64("offset"), in.object("resume").u64("digest")};
   return source;
 }

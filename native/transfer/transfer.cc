@@ -138,6 +138,7 @@ TransferResult transfer(const SourceSpec& source, const std::vector<SinkSpec>& s
         std::optional<Block> block = input.next();
         if (!block || block->bytes.empty()) return block;
         passed += block->bytes.size() - (source.verify ? block->expectationBytes() : 0);
+        if (passed > source.mostBytes) throw Error(codes::kCancelled, "the stream is longer than was allowed for");
         if (result.headBytes == 0 && !block->commands().empty()) {
           result.headBytes = kStreamHeaderSize + commandSize(block->commands().data());
         }

@@ -29,6 +29,8 @@ struct SourceSpec {
   // The stream ends with expectations: a send adds them, and a link brings them.
   bool verify = false;
   uint64_t bytesPerSecond = 0;
+  // Past this much, the transfer is interrupted as if it had been cancelled.
+  uint64_t mostBytes = UINT64_MAX;
   // Leave out what precedes this checkpoint.
   std::optional<StreamPosition> resume;
 };

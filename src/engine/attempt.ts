@@ -1,7 +1,7 @@
 import type { Context } from '../base/context.js';
 import { SnapferryError } from '../base/errors.js';
 import { shortHash } from '../base/paths.js';
-import { type Arrival, carry, type SinkLeg } from '../endpoints/carry.js';
+import { type Arrival, carry, type SinkLeg, type SourceLeg } from '../endpoints/carry.js';
 import type { Checkpoint } from '../endpoints/checkpoint.js';
 import type { LinkSettings, Origin } from '../endpoints/host.js';
 import type { Repairs } from '../native/analysis.js';
@@ -18,6 +18,8 @@ export interface Attempt extends Step {
 export interface AttemptResult {
   streamBytes: number;
   resumedBytes: number;
+  /** It was interrupted for being longer than the space check allowed for. */
+  overran: boolean;
   arrivals: Arrival[];
 }
 
@@ -103,7 +105,11 @@ export async function makeAttempt(run: SeriesRun, attempt: Attempt): Promise<Att
   };
 
   const watcher = context.onProgress && watch(run, attempt, context.onProgress);
-  const openSource = () => host.send({ ...stream, resume: checkpoint, verify, link: sourceLink(run, attempt) }, signal);
+  const mostBytes = Math.min(...targets.map(({ unmeasuredBytes }) => unmeasuredBytes ?? Number.MAX_SAFE_INTEGER));
+  const openSource = async (): Promise<SourceLeg> => {
+    const leg = await host.send({ ...stream, resume: checkpoint, verify, link: sourceLink(run, attempt) }, signal);
+    return { ...leg, spec: { ...leg.spec, mostBytes } };
+  };
   const alsoTo = trace ? [{ fd: 2, dump: true }] : [];
   const { passedBytes, headBytes, arrivals } = await carry(openSource, targets.map(openSink), {
     signal,
@@ -122,5 +128,5 @@ export async function makeAttempt(run: SeriesRun, attempt: Attempt): Promise<Att
   }
   // A resumed stream repeats its head.
   const resumedBytes = checkpoint && passedBytes > 0 ? checkpoint.offset - headBytes : 0;
-  return { streamBytes: passedBytes + resumedBytes, resumedBytes, arrivals };
+  return { streamBytes: passedBytes + resumedBytes, resumedBytes, overran: passedBytes > mostBytes, arrivals };
 }

@@ -11,6 +11,7 @@ import { type Attempt, type AttemptResult, checkpointTag, makeAttempt } from './
 import type { SeriesSnapshot } from './layouts/layout.js';
 import { needsHealing, parentsFor } from './plan-targets.js';
 import type { TransferReport } from './report.js';
+import { checkRoomAgain } from './room.js';
 import { fail, type PlannedTarget, type SeriesRun, tryStep, warn } from './series-run.js';
 import { recordSkippedXattrs } from './side-records.js';
 
@@ -85,6 +86,8 @@ async function arrive(
 ): Promise<void> {
   const { target, holdings, identity } = lane.planned;
   holdings.add(snapshot, target.isChained && parent ? holdings.copiesOf(parent)[0]?.name : undefined);
+  if (lane.planned.unmeasuredBytes !== undefined)
+    lane.planned.unmeasuredBytes -= report.stream_bytes - report.resumed_bytes;
   lane.planned.corrected?.add(identityOf(snapshot.lineage));
   report.status = 'done';
   report.verified = lane.planned.verify;
@@ -161,6 +164,17 @@ async function recover(run: SeriesRun, errand: Errand, failure: SnapferryError):
   return false;
 }
 
+/** Returns whether there is room for another attempt. If not, what has arrived is given up. */
+async function goOnIfItFits(run: SeriesRun, { lane, report }: Errand): Promise<boolean> {
+  const { planned } = lane;
+  await refreshCheckpoints(run, lane, () => false);
+  if (planned.unmeasuredBytes === undefined || (await checkRoomAgain({ run, planned }))) return true;
+  await refreshCheckpoints(run, lane, () => true);
+  Object.assign(report, { status: 'failed', error: run.failures.get(planned.target.label) });
+  lane.stopped = true;
+  return false;
+}
+
 async function settle(
   run: SeriesRun,
   errand: Errand,
@@ -175,6 +189,7 @@ async function settle(
   report.wire_bytes += arrival.receipt?.wireBytes ?? arrival.wireBytes;
   report.seconds = Math.round((report.seconds + seconds) * 1000) / 1000;
   report.attempts = (report.attempts ?? 0) + 1;
+  if (result.overran && !run.context.signal.aborted) return goOnIfItFits(run, errand);
   if (arrival.failure) return recover(run, errand, run.context.signal.aborted ? cancelledError() : arrival.failure);
   await arrive(run, errand, arrival.receipt);
   return false;

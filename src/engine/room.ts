@@ -53,19 +53,24 @@ function groupBy(shares: readonly Share[], keyOf: (planned: PlannedTarget) => st
   return [...groups.values()];
 }
 
-/** Most targets have room for the whole source filesystem, which settles the matter without an estimate. */
-async function fitsAnyway(shares: Shares, space: SpaceInfo): Promise<boolean> {
-  if (space.decodes || !shares.every(({ planned }) => planned.format.compressed)) return false;
+/**
+ * Most targets have room for the whole source filesystem, which spares the estimate. Streams can outgrow that where the
+ * kernel writes shared extents out again, so each of `shares` is told how far it may go.
+ */
+async function fitsAnyway(shares: Shares, onDisk: Shares, space: SpaceInfo): Promise<boolean> {
   const [{ run: first }] = shares;
+  const hasOutgrown = shares.some(({ planned }) => planned.unmeasuredBytes !== undefined);
+  if (hasOutgrown || space.decodes || !onDisk.every(({ planned }) => planned.format.compressed)) return false;
   const source = await first.series.host.space(first.series.folder, undefined).catch(() => undefined);
-  const fullStreams = shares.reduce(
-    (sum, { run, planned }) => sum + Math.max(rehearse(run, planned).steps.filter(({ parent }) => !parent).length, 1),
-    0,
-  );
-  return (
-    source !== undefined &&
-    checkSpace(upperBound(source, fullStreams), space, first.job.transfer.safetyMarginPercent).sufficient
-  );
+  if (!source) return false;
+  const boundOf = ({ run, planned }: Share): StreamCost =>
+    upperBound(source, Math.max(rehearse(run, planned).steps.filter(({ parent }) => !parent).length, 1));
+  const check = checkSpace(sumCosts(onDisk.map(boundOf)), space, first.job.transfer.safetyMarginPercent);
+  if (!check.sufficient) return false;
+  // Half of the room that the bounds leave is theirs too, so that only a real threat costs an interruption.
+  const spare = (check.effectiveAvailableBytes - check.requiredWithMarginBytes) / 2 / onDisk.length;
+  for (const share of shares) share.planned.unmeasuredBytes = boundOf(share).streamBytes + spare;
+  return true;
 }
 
 /** What a checkpoint holds is on the disk already. */
@@ -87,7 +92,7 @@ async function claimRoom(shares: Shares, onDisk: Shares, claimed: number): Promi
   const { job, context } = shares[0].run;
   const { target } = shares[0].planned;
   const space = await target.space();
-  if (!space || (!job.dryRun && (await fitsAnyway(onDisk, space)))) return 0;
+  if (!space || (!job.dryRun && (await fitsAnyway(shares, onDisk, space)))) return 0;
   const cost = await remainingCost(shares);
   const checkAgainst = (now: SpaceInfo): SpaceCheck =>
     checkSpace(
@@ -144,4 +149,16 @@ export async function checkRoom(all: readonly Share[]): Promise<void> {
       if (failure) refuse(shares, failure);
     }
   }
+}
+
+/** Checks by an estimate after all, once a target has been sent more than its check allowed for. Returns whether the rest fits. */
+export async function checkRoomAgain({ run, planned }: Share): Promise<boolean> {
+  const rest: PlannedTarget = {
+    ...planned,
+    room: undefined,
+    missing: planned.missing.filter((snapshot) => !planned.holdings.has(snapshot)),
+  };
+  await checkRoom([{ run, planned: rest }]);
+  planned.unmeasuredBytes = undefined;
+  return rest.room !== 'lacking';
 }

@@ -39,7 +39,9 @@ export interface PlannedTarget extends OpenTarget {
   /** The identities whose backups here came from corrected streams. Undefined if the source cannot make those. */
   corrected: Set<string> | undefined;
   /** Unset until the space check has decided. */
-  room?: 'settled' | 'lacking';
+  room?: 'settled' | 'lacking' | undefined;
+  /** If the check made no estimate: how much more may be sent on the strength of it. */
+  unmeasuredBytes?: number | undefined;
 }
 
 /** One series on its way through a run. */

@@ -37,6 +37,8 @@ export type SourceSpec = ({ send: SendSpec } | LinkSpec) & {
   /** The stream ends with what a receiver is to verify: a send adds that, and a link brings it. */
   verify?: boolean | undefined;
   bytesPerSecond?: number | undefined;
+  /** Past this much, the transfer is interrupted as if it had been cancelled. */
+  mostBytes?: number | undefined;
   /** Leave out what precedes this checkpoint. */
   resume?: StreamPosition | undefined;
 };

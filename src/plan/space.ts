@@ -139,15 +139,11 @@ export function checkSpace(cost: StreamCost, space: SpaceInfo, marginPercent: nu
   };
 }
 
-/** More than `fullStreams` copies of anything on the source filesystem can cost, if compressed data stays so. */
+/** More than `fullStreams` copies of the source filesystem cost, if compressed data and shared extents stay so. */
 export function upperBound(source: SpaceInfo, fullStreams: number): StreamCost {
   const dataBytes = source.dataUsedBytes * fullStreams * 1.25;
-  return {
-    streamBytes: dataBytes + 1,
-    dataBytes,
-    metadataBytes: source.metadataUsedBytes * fullStreams * 2,
-    exact: false,
-  };
+  const metadataBytes = source.metadataUsedBytes * fullStreams * 2;
+  return { streamBytes: dataBytes + metadataBytes, dataBytes, metadataBytes, exact: false };
 }
 
 /** For storage that has no profiles or quotas that we know of. */

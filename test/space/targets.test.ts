@@ -27,6 +27,19 @@ describe.each(['here', 'under serve', 'with btrfs-progs'])('%s', (way) => {
   });
 
   test.each([
+    ['300M', 4],
+    ['600M', 0],
+  ])('extents that the kernel writes out again and again are priced before they fill %s', async (size, status) => {
+    const { home, dest, targetDisk } = makePair({ target: { size } });
+    // It no longer clones an extent that has over 1,024 references.
+    sh`cd ${home}; head -c 256K /dev/urandom > 0; for n in $(seq 1100); do cp --reflink 0 $n; done`;
+    const report = await json(P, home, await reach(dest));
+    expect(report, report.stderr).toMatchObject({ status, warnings: [], transfers: [{ attempts: status ? 1 : 2 }] });
+    expect(report.errors).toMatchObject(status ? [{ message: expect.stringMatching(/^not enough space at/) }] : []);
+    expect(subvolumesOn(targetDisk.path)).toHaveLength(status ? 0 : 1);
+  });
+
+  test.each([
     ['raid1', ['1G', '512M', '512M']],
     ['raid10', ['1G', '512M', '512M', '512M', '512M']],
   ])('the room on %s over %j is what can really be written', async (profile, sizes) => {
