@@ -97,7 +97,7 @@ const PRUNING: StateFormat<{ identities: string[] }> = {
  * next prune finish an interrupted one. Records of skipped xattrs stay, since later backups lack those too.
  */
 export async function prepareRecordRemoval(
-  { series, snapshots, context }: SeriesRun,
+  { series, snapshots, failedTransfers, context }: SeriesRun,
   target: Target,
   doomed: readonly Backup[],
 ): Promise<(remaining: readonly Backup[]) => Promise<void>> {
@@ -110,8 +110,9 @@ export async function prepareRecordRemoval(
   // A full disk must still be pruned.
   if (identities.length > 0) await failureOf(() => target.writeRecord(note, stateText(PRUNING, { identities })));
   return async (remaining) => {
-    const kept = new Set(recorded(remaining));
-    // A transfer that failed has left a record too.
+    // A transfer that seemed to fail with the link may have arrived. If not, the next run removes its record.
+    const doubtful = new Set(failedTransfers.flatMap((each) => (each.target === target.label ? each.snapshot : [])));
+    const kept = new Set(recorded([...remaining, ...snapshots.filter(({ name }) => doubtful.has(name))]));
     const unused = [...new Set([...identities, ...recorded(snapshots)])].filter((identity) => !kept.has(identity));
     const names = unused.map(flagsRecord).filter((name) => present.has(name));
     // A deletion that seemed to fail with the link may have happened.

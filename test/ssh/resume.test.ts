@@ -1,4 +1,4 @@
-import { existsSync, readdirSync } from 'node:fs';
+import { existsSync, readdirSync, writeFileSync } from 'node:fs';
 import { describe, expect, test } from 'vitest';
 import { json, startSnapferry, succeed } from '../support/cli.js';
 import { makePair, onCleanup, scratch, snapshot, subvolumesOn, visible } from '../support/disk.js';
@@ -145,4 +145,16 @@ describe('locally', () => {
     expect((await json(RUN, pair.home, pair.dest)).status).toBe(0);
     expect(pair.checkpoints()).toEqual([]);
   });
+});
+
+test('a backup whose confirmation was lost keeps the record of its flags', async () => {
+  const { home, dest } = makePair();
+  const { flags, url, directory } = await startSshd(scratch(), onCleanup, { serve: false });
+  sh`chattr +d ${home}/greeting`;
+  // To ssh's caller, this status is a lost link.
+  const publishAndHangUp = `${sh`command -v btrfs`} "$@" || exit; [ "$1 $2" != "subvolume snapshot" ] || exit 255`;
+  writeFileSync(`${directory}/bin/btrfs`, `#!/bin/sh\n${publishAndHangUp}\n`, { mode: 0o755 });
+  expect((await json(flags, '--retries', 0, '-n', 2, home, url(dest))).error.code).toBe('LINK_LOST');
+  expect(visible(dest)).toHaveLength(1);
+  expect(readdirSync(`${dest}/.snapferry`)).toContainEqual(expect.stringMatching(/\.flags\.json$/));
 });
