@@ -1,6 +1,6 @@
 import { afterAll, expect, test } from 'vitest';
 import { succeed } from '../support/cli.js';
-import { makePair } from '../support/disk.js';
+import { makePair, settle } from '../support/disk.js';
 import { bash, ROOT, sh } from '../support/shell.js';
 import { IS_LONG, seeds } from './campaign.js';
 
@@ -33,6 +33,7 @@ test.each([...seeds(200).map((seed, index) => [seed, index % SETUPS.length]), ..
     const [folder, spare] = [`${sourceDisk.path}/snapshots`, `${targetDisk.path}/progs`];
     sh`mkdir ${folder} ${spare}`;
     await python('make', home, folder, seed, LENGTH);
+    settle(home);
     const { snapshots } = await succeed('estimate', folder, dest, { env });
     const { transfers, warnings } = await succeed('-S', flags, '-f', folder, '-p', 'home-', home, dest, { env });
     // A fallback to a full send would hide a wrong incremental.

@@ -1,6 +1,6 @@
 import { expect, test } from 'vitest';
 import { succeed } from '../support/cli.js';
-import { makePair } from '../support/disk.js';
+import { makePair, settle } from '../support/disk.js';
 import { sh } from '../support/shell.js';
 import { expectBackupOf, mutate } from '../support/tree.js';
 
@@ -18,6 +18,7 @@ test('a series stays incremental, exact and sound through the upkeep of both dis
     mutate(home, name, 30);
     await succeed('-T', home, dest);
     for (const disk of [sourceDisk, targetDisk]) step(disk);
+    settle(home);
     const { total_transfer_bytes } = await succeed('estimate', home, dest);
     const { transfers, warnings } = await succeed('-S', home, dest);
     expect([transfers, warnings], name).toMatchObject([[{ parent: previous, stream_bytes: total_transfer_bytes }], []]);

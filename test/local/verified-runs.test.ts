@@ -1,7 +1,16 @@
 import { writeFileSync } from 'node:fs';
 import { describe, expect, test } from 'vitest';
 import { json, succeed } from '../support/cli.js';
-import { bytesReadFrom, flipByteAfter, makePair, onCleanup, scratch, subvolumesOn, visible } from '../support/disk.js';
+import {
+  bytesReadFrom,
+  flipByteAfter,
+  makePair,
+  onCleanup,
+  scratch,
+  settle,
+  subvolumesOn,
+  visible,
+} from '../support/disk.js';
 import { BIN, sh } from '../support/shell.js';
 import { startSshd } from '../support/sshd.js';
 import { expectBackupOf, mutate } from '../support/tree.js';
@@ -24,6 +33,7 @@ describe.each(['locally', 'in a push', 'in a pull', 'between two hosts'])('%s', 
       mutate(`${pair.home}/in`, `verified ${way} ${round}`, 120);
       await succeed('snapshot', '-p', 'home-', pair.home);
     }
+    settle(pair.home);
     const { snapshots } = await succeed('estimate', '-p', 'home-', ends);
     const { transfers, warnings } = await succeed('-S', RUN, '--exclude', '.nested', ends);
     expect(warnings).toEqual([]);

@@ -3,7 +3,7 @@ import { describe, expect, test } from 'vitest';
 import { openDirectory } from '../../src/base/files.js';
 import { estimateStream } from '../../src/native/analysis.js';
 import { json, snapferry, startSnapferry, succeed } from '../support/cli.js';
-import { bytesReadFrom, makePair, scratch, snapshot, subvolumesOn } from '../support/disk.js';
+import { bytesReadFrom, makePair, scratch, settle, snapshot, subvolumesOn } from '../support/disk.js';
 import { BIN, sh, until } from '../support/shell.js';
 import { manifest, mutate } from '../support/tree.js';
 
@@ -46,6 +46,7 @@ function threePending() {
     mutate(pair.home, `pending ${day}`, 100);
     snapshot(pair.home, `${pair.folder}/home-2024010${day}-000000`);
   }
+  settle(pair.home);
   return pair;
 }
 

@@ -1,7 +1,7 @@
 import { existsSync, readdirSync, writeFileSync } from 'node:fs';
 import { describe, expect, test } from 'vitest';
 import { json, startSnapferry, succeed } from '../support/cli.js';
-import { makePair, onCleanup, scratch, snapshot, subvolumesOn, visible } from '../support/disk.js';
+import { makePair, onCleanup, scratch, settle, snapshot, subvolumesOn, visible } from '../support/disk.js';
 import { sh, until } from '../support/shell.js';
 import { startRelay, startSshd } from '../support/sshd.js';
 import { expectBackupOf, mutate } from '../support/tree.js';
@@ -15,6 +15,7 @@ function largeSnapshot(options = {}) {
   mutate(pair.home, 'resume', 150, '--no-preallocation');
   sh`cd ${pair.home}; mkdir -p z/y; for n in $(seq 48); do head -c 1M /dev/urandom > z/y/$n; done; cp --reflink z/y/1 z/copy`;
   snapshot(pair.home, `${pair.folder}/${NAME}`);
+  settle(pair.home);
   const expectWhole = () => {
     expectBackupOf(`${pair.dest}/${NAME}`, `${pair.folder}/${NAME}`);
     expect(subvolumesOn(pair.targetDisk.path)).toEqual([`backups/${NAME}`]);
@@ -43,7 +44,7 @@ const seededPoint = (seed: number) => Math.floor((12 + ((seed * 0.618034) % 1) *
 describe.each(['push', 'pull'])('%s', (direction) => {
   const ends = (url, { home, dest }) => (direction === 'push' ? [home, url(dest)] : [url(home), dest]);
 
-  test.each([1, 2])('after a cut at point %i, under 5%% of what had arrived is sent again', async (seed) => {
+  test.each([1, 2])('after a cut at point %i, under a twentieth of what had arrived is sent again', async (seed) => {
     const pair = largeSnapshot();
     const { relay, flags, url } = await throughRelay();
     // What has passed the relay must get time to arrive: ssh drops up to 2 MiB that it still holds at a cut.

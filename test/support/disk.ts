@@ -82,6 +82,14 @@ export function snapshot(source: string, path: string): string {
   return path;
 }
 
+/**
+ * For tests that need two sends of a snapshot to be alike. Which of several reflinks the kernel clones from can change when the
+ * live subvolume first rewrites a tree leaf that they share, if only for an access time. This rewrites them all now.
+ */
+export function settle(live: string): void {
+  sh`find ${live} -mindepth 1 -inum 256 -prune -o -exec touch -ah {} +; touch -a ${live}; sync -f ${live}`;
+}
+
 /** What `ls` shows, sorted. */
 export function visible(directory: string): string[] {
   return existsSync(directory)
