@@ -87,6 +87,7 @@ export function snapshot(source: string, path: string): string {
  * live subvolume first rewrites a tree leaf that they share, if only for an access time. This rewrites them all now.
  */
 export function settle(live: string): void {
+  // Inode 256 is the root of a nested subvolume, such as a read-only snapshot.
   sh`find ${live} -mindepth 1 -inum 256 -prune -o -exec touch -ah {} +; touch -a ${live}; sync -f ${live}`;
 }
 
