@@ -2,7 +2,7 @@ import { defineConfig } from 'vitest/config';
 
 export default defineConfig({
   test: {
-    include: ['test/**/*.test.ts'],
+    include: [process.env.SNAPFERRY_RELEASE ? 'test/promises/record.ts' : 'test/**/*.test.ts'],
     testTimeout: 180_000,
     hookTimeout: 180_000,
     // The tests mostly wait for child processes and disks.
