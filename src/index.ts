@@ -1,12 +1,12 @@
+import { estimateTransfers } from './backup/estimate/estimate.js';
+import { type EstimateReport, estimateReport } from './backup/estimate/report.js';
+import { runJobs } from './backup/run.js';
+import type { RunReport } from './backup/run-report.js';
 import { type Context, type Logger, type Progress, SILENT } from './base/context.js';
 import { asError } from './base/errors.js';
 import { type JobFlags, jobFromFlags, type ReadFlags, targetFromFlags } from './config/flags.js';
-import { estimateTransfers } from './engine/estimate.js';
-import { type EstimateReport, estimateReport } from './engine/estimate-report.js';
-import { type ListReport, listLocations } from './engine/list.js';
-import type { RunReport } from './engine/report.js';
-import { type RestoreReport, type RestoreRequest, restoreBackup } from './engine/restore/restore.js';
-import { runJobs } from './engine/run.js';
+import { type ListReport, listLocations } from './recover/list.js';
+import { type RestoreReport, type RestoreRequest, restoreBackup } from './recover/restore/restore.js';
 
 // Thin wrappers round the functions that the command line calls. Options are its flags in camel case,
 // and results are its JSON.

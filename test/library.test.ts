@@ -1,8 +1,8 @@
 import { expect, test } from 'vitest';
-import { estimate, list, restore, run, SnapferryError } from '../../src/index.js';
-import { makeDisk, makePair, visible } from '../support/disk.js';
-import { sh } from '../support/shell.js';
-import { expectSameTree } from '../support/tree.js';
+import { estimate, list, restore, run, SnapferryError } from '../src/index.js';
+import { makeDisk, makePair, visible } from './support/disk.js';
+import { sh } from './support/shell.js';
+import { expectSameTree } from './support/tree.js';
 
 test('the library backs up with progress, can be stopped, and estimates, lists and restores', async () => {
   const { home, folder, dest } = makePair();

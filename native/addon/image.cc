@@ -2,9 +2,9 @@
 #include "btrfs/subvolume.h"
 #include "image/btrfs_volume.h"
 #include "image/devices.h"
-#include "image/measure.h"
-#include "image/mirror.h"
-#include "image/remove.h"
+#include "image/tree/measure.h"
+#include "image/tree/mirror.h"
+#include "image/tree/remove.h"
 
 namespace snapferry::addon {
 namespace {

@@ -1,10 +1,10 @@
 #include <dlfcn.h>
 
 #include "addon/glue.h"
-#include "btrfs/addresses.h"
+#include "btrfs/filesystem/addresses.h"
+#include "btrfs/filesystem/superblock.h"
 #include "btrfs/inode.h"
-#include "btrfs/listing.h"
-#include "btrfs/superblock.h"
+#include "btrfs/snapshots/listing.h"
 
 namespace snapferry::addon {
 namespace {

@@ -2,9 +2,9 @@
 #include "analysis/chattr.h"
 #include "analysis/compare.h"
 #include "analysis/scrub.h"
-#include "base/beneath.h"
-#include "btrfs/listing.h"
-#include "transfer/copy.h"
+#include "base/files/beneath.h"
+#include "btrfs/snapshots/listing.h"
+#include "transfer/pump/copy.h"
 
 namespace snapferry::addon {
 namespace {

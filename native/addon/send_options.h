@@ -1,7 +1,7 @@
 #pragma once
 
 #include "addon/glue.h"
-#include "btrfs/send_options.h"
+#include "btrfs/snapshots/send_options.h"
 
 namespace snapferry::addon {
 

@@ -1,8 +1,8 @@
-#include "btrfs/space.h"
+#include "btrfs/filesystem/space.h"
 
 #include "addon/glue.h"
 #include "btrfs/abi.h"
-#include "btrfs/qgroup.h"
+#include "btrfs/filesystem/qgroup.h"
 #include "btrfs/subvolume.h"
 
 namespace snapferry::addon {

@@ -1,7 +1,7 @@
 #include "addon/glue.h"
-#include "btrfs/filesystem.h"
-#include "btrfs/listing.h"
-#include "btrfs/seal.h"
+#include "btrfs/filesystem/filesystem.h"
+#include "btrfs/snapshots/listing.h"
+#include "btrfs/snapshots/seal.h"
 #include "receiver/staging.h"
 
 namespace snapferry::addon {

@@ -3,8 +3,8 @@
 #include <cstdio>
 
 #include "addon/glue.h"
-#include "btrfs/filesystem.h"
-#include "stream/crc32c.h"
+#include "btrfs/filesystem/filesystem.h"
+#include "stream/codecs/crc32c.h"
 
 namespace snapferry::addon {
 

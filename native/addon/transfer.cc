@@ -2,7 +2,7 @@
 
 #include "addon/glue.h"
 #include "addon/send_options.h"
-#include "transfer/wire.h"
+#include "transfer/pump/wire.h"
 
 namespace snapferry::addon {
 namespace {

@@ -3,7 +3,7 @@
 #include <algorithm>
 
 #include "analysis/metadata_stream.h"
-#include "btrfs/filesystem.h"
+#include "btrfs/filesystem/filesystem.h"
 #include "btrfs/inode.h"
 #include "btrfs/subvolume.h"
 #include "stream/inode_tracker.h"

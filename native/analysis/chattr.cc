@@ -2,8 +2,8 @@
 
 #include <map>
 
-#include "base/beneath.h"
-#include "base/io.h"
+#include "base/files/beneath.h"
+#include "base/files/io.h"
 #include "btrfs/flags.h"
 #include "btrfs/inode.h"
 

@@ -2,9 +2,9 @@
 
 #include <map>
 
-#include "base/allowance.h"
-#include "base/beneath.h"
-#include "base/io.h"
+#include "base/files/allowance.h"
+#include "base/files/beneath.h"
+#include "base/files/io.h"
 #include "base/pool.h"
 #include "btrfs/abi.h"
 #include "verify/entry_facts.h"

@@ -3,10 +3,10 @@
 #include <unordered_set>
 
 #include "btrfs/extent_window.h"
-#include "btrfs/filesystem.h"
+#include "btrfs/filesystem/filesystem.h"
 #include "correction/correction.h"
 #include "stream/inode_tracker.h"
-#include "transfer/kernel_send.h"
+#include "transfer/send/kernel_send.h"
 
 namespace snapferry {
 namespace {

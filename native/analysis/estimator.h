@@ -1,6 +1,6 @@
 #pragma once
 
-#include "transfer/sender.h"
+#include "transfer/send/sender.h"
 
 namespace snapferry {
 

@@ -1,6 +1,6 @@
 #pragma once
 
-#include "transfer/kernel_send.h"
+#include "transfer/send/kernel_send.h"
 
 namespace snapferry {
 

@@ -1,7 +1,7 @@
 #include "analysis/repairs.h"
 
 #include "analysis/metadata_stream.h"
-#include "base/xattr.h"
+#include "base/files/xattr.h"
 #include "btrfs/inode.h"
 #include "stream/inode_tracker.h"
 

@@ -1,7 +1,7 @@
 #pragma once
 
 #include "transfer/mender.h"
-#include "transfer/sender.h"
+#include "transfer/send/sender.h"
 
 namespace snapferry {
 

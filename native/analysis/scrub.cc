@@ -1,7 +1,7 @@
 #include "analysis/scrub.h"
 
-#include "base/allowance.h"
-#include "base/io.h"
+#include "base/files/allowance.h"
+#include "base/files/io.h"
 #include "base/pool.h"
 #include "btrfs/abi.h"
 #include "btrfs/inode.h"

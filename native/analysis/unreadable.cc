@@ -1,7 +1,7 @@
 #include "analysis/unreadable.h"
 
-#include "base/beneath.h"
-#include "base/io.h"
+#include "base/files/beneath.h"
+#include "base/files/io.h"
 #include "btrfs/inode.h"
 
 namespace snapferry {

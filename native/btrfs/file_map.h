@@ -1,6 +1,6 @@
 #pragma once
 
-#include "base/file_range.h"
+#include "base/files/file_range.h"
 #include "btrfs/inode.h"
 
 namespace snapferry {

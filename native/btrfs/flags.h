@@ -3,7 +3,7 @@
 #include <linux/fs.h>
 #include <sys/ioctl.h>
 
-#include "base/xattr.h"
+#include "base/files/xattr.h"
 
 namespace snapferry {
 

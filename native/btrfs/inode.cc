@@ -2,7 +2,7 @@
 
 #include <algorithm>
 
-#include "base/beneath.h"
+#include "base/files/beneath.h"
 #include "base/sha256.h"
 #include "btrfs/abi.h"
 #include "btrfs/subvolume.h"

@@ -1,6 +1,6 @@
 #include "correction/correction.h"
 
-#include "base/io.h"
+#include "base/files/io.h"
 #include "stream/writer.h"
 
 namespace snapferry {

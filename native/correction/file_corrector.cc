@@ -1,7 +1,7 @@
 #include "correction/file_corrector.h"
 
-#include "base/xattr.h"
-#include "btrfs/filesystem.h"
+#include "base/files/xattr.h"
+#include "btrfs/filesystem/filesystem.h"
 #include "correction/stray_times.h"
 
 namespace snapferry {

@@ -1,7 +1,7 @@
 #pragma once
 
 #include "btrfs/file_map.h"
-#include "btrfs/send_options.h"
+#include "btrfs/snapshots/send_options.h"
 #include "correction/piece.h"
 #include "stream/inode_tracker.h"
 

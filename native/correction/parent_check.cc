@@ -1,7 +1,7 @@
 #include "correction/parent_check.h"
 
 #include "btrfs/abi.h"
-#include "btrfs/ancestry.h"
+#include "btrfs/snapshots/ancestry.h"
 
 namespace snapferry {
 

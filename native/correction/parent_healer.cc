@@ -1,8 +1,8 @@
 #include "correction/parent_healer.h"
 
-#include "base/xattr.h"
+#include "base/files/xattr.h"
 #include "btrfs/abi.h"
-#include "btrfs/filesystem.h"
+#include "btrfs/filesystem/filesystem.h"
 #include "stream/writer.h"
 
 namespace snapferry {

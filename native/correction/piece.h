@@ -3,7 +3,7 @@
 #include <deque>
 #include <variant>
 
-#include "base/file_range.h"
+#include "base/files/file_range.h"
 #include "stream/block.h"
 
 namespace snapferry {

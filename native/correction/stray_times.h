@@ -1,6 +1,6 @@
 #pragma once
 
-#include "btrfs/send_options.h"
+#include "btrfs/snapshots/send_options.h"
 #include "stream/inode_tracker.h"
 
 namespace snapferry {

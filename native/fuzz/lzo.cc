@@ -1,7 +1,7 @@
 #include <cstdlib>
 
 #include "base/error.h"
-#include "stream/codecs.h"
+#include "stream/codecs/codecs.h"
 
 // The first bytes choose the sector size and the decoded length.
 extern "C" int LLVMFuzzerTestOneInput(const char* data, size_t size) {

@@ -4,7 +4,7 @@
 #include <filesystem>
 #include <fstream>
 
-#include "base/beneath.h"
+#include "base/files/beneath.h"
 #include "receiver/applier.h"
 #include "test/support.h"
 

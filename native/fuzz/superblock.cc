@@ -1,4 +1,4 @@
-#include "btrfs/superblock.h"
+#include "btrfs/filesystem/superblock.h"
 
 #include <cstdlib>
 

@@ -2,7 +2,7 @@
 
 #include <vector>
 
-#include "image/entry.h"
+#include "image/tree/entry.h"
 
 // For a btrfs filesystem on one device.
 namespace snapferry::image {

@@ -8,7 +8,7 @@
 #include <algorithm>
 
 #include "base/error.h"
-#include "base/io.h"
+#include "base/files/io.h"
 
 namespace snapferry::image {
 namespace {

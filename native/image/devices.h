@@ -4,7 +4,7 @@
 #include <string>
 
 #include "base/cancel.h"
-#include "image/entry.h"
+#include "image/tree/entry.h"
 
 // Loop devices and mounts that last only as long as a descriptor, so that even a killed run leaves none.
 namespace snapferry::image {

@@ -2,8 +2,8 @@
 
 #include <sys/sysmacros.h>
 
-#include "base/beneath.h"
 #include "base/error.h"
+#include "base/files/beneath.h"
 
 namespace snapferry {
 namespace {

@@ -3,8 +3,8 @@
 #include <optional>
 #include <string>
 
-#include "receiver/directory_cache.h"
-#include "receiver/file_workers.h"
+#include "receiver/files/directory_cache.h"
+#include "receiver/files/file_workers.h"
 #include "receiver/relatives.h"
 #include "stream/inode_tracker.h"
 

@@ -3,7 +3,7 @@
 #include <charconv>
 
 #include "base/error.h"
-#include "btrfs/filesystem.h"
+#include "btrfs/filesystem/filesystem.h"
 #include "btrfs/subvolume.h"
 #include "receiver/staging.h"
 

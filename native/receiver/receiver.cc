@@ -3,9 +3,9 @@
 #include <algorithm>
 #include <thread>
 
-#include "base/io.h"
-#include "btrfs/filesystem.h"
-#include "btrfs/qgroup.h"
+#include "base/files/io.h"
+#include "btrfs/filesystem/filesystem.h"
+#include "btrfs/filesystem/qgroup.h"
 
 namespace snapferry {
 namespace {

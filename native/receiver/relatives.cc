@@ -1,10 +1,10 @@
 #include "receiver/relatives.h"
 
-#include "base/beneath.h"
 #include "base/error.h"
+#include "base/files/beneath.h"
 #include "btrfs/inode.h"
-#include "btrfs/listing.h"
-#include "btrfs/seal.h"
+#include "btrfs/snapshots/listing.h"
+#include "btrfs/snapshots/seal.h"
 
 namespace snapferry {
 namespace {

@@ -6,8 +6,8 @@
 #include <random>
 
 #include "base/error.h"
-#include "btrfs/filesystem.h"
-#include "btrfs/qgroup.h"
+#include "btrfs/filesystem/filesystem.h"
+#include "btrfs/filesystem/qgroup.h"
 #include "btrfs/subvolume.h"
 
 namespace snapferry {

@@ -1,7 +1,7 @@
 #include "stream/command.h"
 
 #include "base/error.h"
-#include "stream/crc32c.h"
+#include "stream/codecs/crc32c.h"
 
 namespace snapferry {
 namespace {

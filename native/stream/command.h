@@ -3,7 +3,7 @@
 #include <array>
 #include <ctime>
 
-#include "base/file_range.h"
+#include "base/files/file_range.h"
 #include "stream/format.h"
 
 namespace snapferry {

@@ -1,6 +1,6 @@
 #include "stream/inode_tracker.h"
 
-#include "base/beneath.h"
+#include "base/files/beneath.h"
 
 namespace snapferry {
 namespace {

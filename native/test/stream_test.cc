@@ -2,14 +2,14 @@
 
 #include <random>
 
-#include "base/beneath.h"
+#include "base/files/beneath.h"
 #include "receiver/checkpoints.h"
-#include "stream/codecs.h"
-#include "stream/crc32c.h"
+#include "stream/codecs/codecs.h"
+#include "stream/codecs/crc32c.h"
+#include "stream/codecs/zstd.h"
 #include "stream/inode_tracker.h"
-#include "stream/zstd.h"
 #include "test/support.h"
-#include "transfer/resume.h"
+#include "transfer/pump/resume.h"
 
 namespace snapferry::test {
 namespace {

@@ -7,9 +7,9 @@
 #include <random>
 
 #include "analysis/estimator.h"
-#include "base/beneath.h"
-#include "base/io.h"
-#include "btrfs/listing.h"
+#include "base/files/beneath.h"
+#include "base/files/io.h"
+#include "btrfs/snapshots/listing.h"
 #include "test/support.h"
 
 namespace snapferry::test {

@@ -1,6 +1,6 @@
 #include "transfer/mender.h"
 
-#include "base/xattr.h"
+#include "base/files/xattr.h"
 #include "stream/writer.h"
 
 namespace snapferry {

@@ -3,7 +3,7 @@
 #include <map>
 #include <string>
 
-#include "receiver/xattr_skips.h"
+#include "receiver/files/xattr_skips.h"
 #include "stream/sink.h"
 
 namespace snapferry {

@@ -1,14 +1,14 @@
 #include "transfer/transfer.h"
 
 #include "correction/correction.h"
-#include "transfer/full_send.h"
-#include "transfer/kernel_send.h"
-#include "transfer/output.h"
-#include "transfer/paced.h"
-#include "transfer/prefetcher.h"
-#include "transfer/pump.h"
-#include "transfer/resume.h"
-#include "transfer/wire.h"
+#include "transfer/pump/output.h"
+#include "transfer/pump/paced.h"
+#include "transfer/pump/pump.h"
+#include "transfer/pump/resume.h"
+#include "transfer/pump/wire.h"
+#include "transfer/send/full_send.h"
+#include "transfer/send/kernel_send.h"
+#include "transfer/send/prefetcher.h"
 #include "verify/describer.h"
 
 namespace snapferry {

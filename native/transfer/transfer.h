@@ -7,7 +7,7 @@
 
 #include "receiver/receiver.h"
 #include "transfer/mender.h"
-#include "transfer/sender.h"
+#include "transfer/send/sender.h"
 
 namespace snapferry {
 

@@ -1,7 +1,7 @@
 #include "verify/describer.h"
 
-#include "base/beneath.h"
-#include "base/io.h"
+#include "base/files/beneath.h"
+#include "base/files/io.h"
 #include "base/pool.h"
 #include "stream/writer.h"
 #include "verify/digests.h"

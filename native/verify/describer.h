@@ -1,7 +1,7 @@
 #pragma once
 
 #include "base/cancel.h"
-#include "btrfs/send_options.h"
+#include "btrfs/snapshots/send_options.h"
 #include "stream/block.h"
 
 namespace snapferry {

@@ -1,7 +1,7 @@
 #include "verify/digests.h"
 
-#include "base/beneath.h"
-#include "base/io.h"
+#include "base/files/beneath.h"
+#include "base/files/io.h"
 #include "base/sha256.h"
 #include "btrfs/abi.h"
 

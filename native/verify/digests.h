@@ -1,7 +1,7 @@
 #pragma once
 
 #include "base/cancel.h"
-#include "base/file_range.h"
+#include "base/files/file_range.h"
 #include "verify/entry_facts.h"
 
 namespace snapferry {

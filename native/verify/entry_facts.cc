@@ -2,8 +2,8 @@
 
 #include <climits>
 
-#include "base/beneath.h"
-#include "base/xattr.h"
+#include "base/files/beneath.h"
+#include "base/files/xattr.h"
 
 namespace snapferry {
 namespace {

@@ -2,7 +2,7 @@
 
 #include <optional>
 
-#include "base/file_range.h"
+#include "base/files/file_range.h"
 #include "verify/entry_facts.h"
 
 namespace snapferry {

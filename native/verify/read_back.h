@@ -1,7 +1,7 @@
 #pragma once
 
-#include "base/beneath.h"
 #include "base/cancel.h"
+#include "base/files/beneath.h"
 #include "base/pool.h"
 #include "verify/expectation.h"
 #include "verify/findings.h"

@@ -1,12 +1,12 @@
 import { join } from 'node:path';
 import { SnapferryError } from '../base/errors.js';
 import { quote } from '../base/text.js';
-import { PRIVATE_FOLDER } from '../endpoints/host.js';
+import { PRIVATE_FOLDER } from '../hosts/host.js';
 import { identityOf } from '../plan/identity.js';
 import { type Backup, Holdings, planTarget } from '../plan/transfers.js';
-import type { SeriesSnapshot } from './layouts/layout.js';
+import type { SeriesSnapshot } from '../series/layouts/layout.js';
 import { fail, type OpenTarget, type PlannedTarget, type SeriesRun, tryStep, warn } from './series-run.js';
-import { temporarySnapshot } from './temporary-snapshot.js';
+import { temporarySnapshot } from './snapshot/temporary.js';
 
 const PARENTS_TO_TRY = 3;
 

@@ -3,12 +3,12 @@ import { quote } from '../base/text.js';
 import { identityOf } from '../plan/identity.js';
 import { decideRetention, keepsAll, type Verdict } from '../plan/retention.js';
 import type { Backup } from '../plan/transfers.js';
-import type { SeriesSnapshot } from './layouts/layout.js';
-import { NativeLayout } from './layouts/native.js';
-import type { Step } from './pricing.js';
-import { targetsOf } from './series/outstanding.js';
+import type { SeriesSnapshot } from '../series/layouts/layout.js';
+import { NativeLayout } from '../series/layouts/native.js';
+import { targetsOf } from '../series/outstanding.js';
+import { prepareRecordRemoval } from '../series/side-records.js';
+import type { Step } from './estimate/pricing.js';
 import { fail, type PlannedTarget, type SeriesRun, warn } from './series-run.js';
-import { prepareRecordRemoval } from './side-records.js';
 
 interface Place<Item> {
   label: string;

@@ -1,7 +1,7 @@
 import { SnapferryError } from '../base/errors.js';
 import { plural } from '../base/text.js';
-import type { Verification } from '../endpoints/target.js';
 import type { SkippedXattr } from '../native/transfer.js';
+import type { Verification } from '../targets/target.js';
 
 // These are the JSON that `run` prints, so their keys are a contract.
 

@@ -1,17 +1,17 @@
 import type { Cleanup } from '../base/async.js';
 import type { Context } from '../base/context.js';
 import { asError, describeError, type SnapferryError } from '../base/errors.js';
-import type { Connections } from '../endpoints/connections.js';
-import type { Target, Verification } from '../endpoints/target.js';
+import type { Connections } from '../hosts/connections.js';
 import type { StreamFormat } from '../native/transfer.js';
 import type { Job, TargetConfig } from '../plan/job.js';
 import type { StreamCost } from '../plan/space.js';
 import type { Backup, Holdings } from '../plan/transfers.js';
-import type { SeriesSnapshot } from './layouts/layout.js';
-import type { RunReport } from './report.js';
-import type { FailedTransfer, Outstanding } from './series/outstanding.js';
-import type { Series } from './series/series.js';
-import type { SourceState } from './series/state.js';
+import type { SeriesSnapshot } from '../series/layouts/layout.js';
+import type { FailedTransfer, Outstanding } from '../series/outstanding.js';
+import type { Series } from '../series/series.js';
+import type { SourceState } from '../series/state.js';
+import type { Target, Verification } from '../targets/target.js';
+import type { RunReport } from './run-report.js';
 
 /** What all the steps of one job share. */
 export interface JobScope {

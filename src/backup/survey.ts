@@ -1,15 +1,15 @@
-import { withCleanup } from '../../base/async.js';
-import { SILENT } from '../../base/context.js';
-import { asError, type SnapferryError } from '../../base/errors.js';
-import type { Connections } from '../../endpoints/connections.js';
-import type { Job } from '../../plan/job.js';
-import { locationText } from '../../plan/location.js';
-import { loadSeries } from '../open-series.js';
-import { openTargets } from '../open-targets.js';
-import { emptyReport } from '../report.js';
+import { withCleanup } from '../base/async.js';
+import { SILENT } from '../base/context.js';
+import { asError, type SnapferryError } from '../base/errors.js';
+import type { Connections } from '../hosts/connections.js';
+import type { Job } from '../plan/job.js';
+import { locationText } from '../plan/location.js';
 import { findNested, type NestedSeries } from '../series/nested.js';
 import { resolveSeries } from '../series/resolve.js';
-import type { SeriesRun } from '../series-run.js';
+import { loadSeries } from './open/series.js';
+import { openTargets } from './open/targets.js';
+import { emptyReport } from './run-report.js';
+import type { SeriesRun } from './series-run.js';
 
 export interface Survey {
   /** With their targets open for reading. Those that a run would refuse or skip are in `failures`. */

@@ -2,13 +2,13 @@ import { withCleanup } from '../base/async.js';
 import type { Context } from '../base/context.js';
 import { SnapferryError, usageError } from '../base/errors.js';
 import { listSome, quote } from '../base/text.js';
-import { withConnections } from '../endpoints/connections.js';
+import { withConnections } from '../hosts/connections.js';
 import type { Job } from '../plan/job.js';
-import { openSeries } from './open-series.js';
-import { emptyReport } from './report.js';
-import { findNested } from './series/nested.js';
-import { updateOutstanding } from './series/outstanding.js';
-import { resolveSeries } from './series/resolve.js';
+import { findNested } from '../series/nested.js';
+import { updateOutstanding } from '../series/outstanding.js';
+import { resolveSeries } from '../series/resolve.js';
+import { openSeries } from './open/series.js';
+import { emptyReport } from './run-report.js';
 import type { SeriesRun } from './series-run.js';
 
 export interface Released {

@@ -3,7 +3,7 @@ import { usageError } from '../base/errors.js';
 import { applyFlags, type JobFlags, jobFromFlags } from '../config/flags.js';
 import type { Config } from '../config/load.js';
 import type { Job } from '../plan/job.js';
-import type { OutputFlags, Session } from './session.js';
+import type { Invocation, OutputFlags } from './invocation.js';
 
 export interface ConfigFlags {
   config?: string;
@@ -30,11 +30,11 @@ export async function chooseJobs(
 }
 
 export async function openWithConfig(
-  session: Session,
+  invocation: Invocation,
   flags: OutputFlags,
   config: Config | undefined,
 ): Promise<Context> {
-  const context = await session.open(flags, { level: config?.logLevel, file: config?.logFile });
+  const context = await invocation.open(flags, { level: config?.logLevel, file: config?.logFile });
   for (const warning of config?.warnings ?? []) context.log.warning(warning);
   return context;
 }

@@ -35,7 +35,7 @@ function toJson(value: unknown): string {
 }
 
 /** One invocation: its log, its signals, and the one place where results are printed and the exit code is set. */
-export class Session {
+export class Invocation {
   private readonly stopper = stopOnSignals();
   private context: Context | undefined;
 

@@ -14,8 +14,8 @@ import { defineServe } from './commands/serve.js';
 import { defineSweep } from './commands/sweep.js';
 import { defineUnpin } from './commands/unpin.js';
 import { defineVerify } from './commands/verify.js';
+import type { Invocation } from './invocation.js';
 import { withExamples } from './options.js';
-import type { Session } from './session.js';
 
 const COMMANDS = [
   defineEstimate,
@@ -34,7 +34,7 @@ const COMMANDS = [
 ];
 
 /** Each command does its work as it is parsed, except `run` and its variants, which only add to `tasks`. */
-export function buildProgram(session: Session, tasks: Task[], onlyRun = false): Command {
+export function buildProgram(invocation: Invocation, tasks: Task[], onlyRun = false): Command {
   const program = new Command('snapferry')
     .description('Back up btrfs subvolumes by snapshot and send/receive.')
     .usage('[options] SOURCE [DEST...]\n       snapferry COMMAND [options] ...')
@@ -44,6 +44,6 @@ export function buildProgram(session: Session, tasks: Task[], onlyRun = false): 
     // Errors are thrown, and printed in the one place that also knows about --json.
     .configureOutput({ outputError: () => {} });
   defineRun(program, tasks);
-  for (const define of onlyRun ? [] : COMMANDS) define(program, session);
+  for (const define of onlyRun ? [] : COMMANDS) define(program, invocation);
   return withExamples(program, 'snapferry /home /mnt/backup', 'snapferry list /mnt/backup', 'snapferry run --help');
 }

@@ -1,8 +1,8 @@
-import { SnapferryError } from '../../base/errors.js';
-import type { Host } from '../host.js';
-import { ServeHost } from '../serve/serve-host.js';
-import { ServeSession } from '../serve/session.js';
-import type { SshConnection } from './connection.js';
+import { SnapferryError } from '../base/errors.js';
+import type { Host } from './host.js';
+import { ServeSession } from './serve/client-session.js';
+import { ServeHost } from './serve/serve-host.js';
+import type { SshConnection } from './ssh/connection.js';
 
 /** Uses snapferry on the far side if it answers, and btrfs-progs otherwise. */
 export async function connectHost(connection: SshConnection): Promise<Host> {
@@ -15,6 +15,6 @@ export async function connectHost(connection: SshConnection): Promise<Host> {
   if (settings.serve === 'always')
     throw new SnapferryError('MISSING_PROGRAM', `snapferry does not run on ${urlPrefix}: ${session}`);
   context.log.debug(`Using btrfs-progs on ${urlPrefix}; snapferry there: ${session}`);
-  const { ProgsHost } = await import('../progs/progs-host.js');
+  const { ProgsHost } = await import('./progs/progs-host.js');
   return ProgsHost.connect(connection);
 }

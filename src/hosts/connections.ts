@@ -28,7 +28,7 @@ export class Connections {
   async host(address: SshHost | undefined, settings: SshSettings): Promise<Host> {
     if (!address) return this.local;
     return cached(this.hosts, [address, settings], async () => {
-      const { connectHost } = await import('./ssh/connect-host.js');
+      const { connectHost } = await import('./connect-host.js');
       return connectHost(await this.connection(address, settings));
     });
   }

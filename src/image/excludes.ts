@@ -4,7 +4,7 @@ import { SnapferryError } from '../base/errors.js';
 import { isWithin } from '../base/paths.js';
 import { quote } from '../base/text.js';
 import { contentLines, fileError, readTextFile } from '../base/text-file.js';
-import { mountOf } from '../endpoints/mount-table.js';
+import { mountOf } from '../hosts/mount-table.js';
 import { type Card, type CardPartition, readMounts } from './card.js';
 
 const SITE_EXCLUDES = '/etc/snapferry/exclude.txt';

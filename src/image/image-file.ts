@@ -22,7 +22,7 @@ import { SnapferryError, unlessMissing, usageError } from '../base/errors.js';
 import { syncDirectory } from '../base/files.js';
 import { quote } from '../base/text.js';
 import { formatBytes, GIB } from '../base/units.js';
-import { closeLater } from '../endpoints/local/descriptors.js';
+import { closeLater } from '../hosts/local/descriptors.js';
 import { tryLock } from '../native/system.js';
 import { type Piece, UNFINISHED_MARK } from './disk/table.js';
 

@@ -2,7 +2,7 @@ import { type Cleanup, withCleanup } from '../base/async.js';
 import type { Context } from '../base/context.js';
 import { isWithin } from '../base/paths.js';
 import { quote } from '../base/text.js';
-import { withDirectory } from '../endpoints/local/descriptors.js';
+import { withDirectory } from '../hosts/local/descriptors.js';
 import { copyBytes, dropCache, type Range } from '../native/image.js';
 import { flush } from '../native/subvolumes.js';
 import { type Card, type CardPartition, partitionOf, placesOf } from './card.js';

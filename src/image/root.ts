@@ -1,6 +1,6 @@
 import type { Context } from '../base/context.js';
 import { GIB, MIB } from '../base/units.js';
-import type { DirectoryFiles } from './boot/files.js';
+import type { DirectoryFiles } from './boot/file-tree.js';
 import type { Card } from './card.js';
 import { roundUp } from './disk/bytes.js';
 import type { Identified } from './identity.js';

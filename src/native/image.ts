@@ -12,7 +12,7 @@ export interface SourceTree {
   patterns: readonly string[];
 }
 
-/** See native/image/measure.h. */
+/** See native/image/tree/measure.h. */
 export interface Geometry {
   blockSize: number;
   inodeXattrBytes: number;

@@ -3,7 +3,7 @@ import { withCleanup } from '../base/async.js';
 import type { Context } from '../base/context.js';
 import { usageError } from '../base/errors.js';
 import { pathText, quote } from '../base/text.js';
-import { holdSubvolume } from '../endpoints/local/descriptors.js';
+import { holdSubvolume } from '../hosts/local/descriptors.js';
 import { type Change, findChanges } from '../native/analysis.js';
 import { filesystemInfo, subvolumeInfo } from '../native/subvolumes.js';
 

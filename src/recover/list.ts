@@ -1,10 +1,10 @@
 import type { Context } from '../base/context.js';
 import { asError, type SnapferryError } from '../base/errors.js';
-import { withConnections } from '../endpoints/connections.js';
+import { withConnections } from '../hosts/connections.js';
 import { isIntact } from '../plan/identity.js';
 import type { TargetConfig } from '../plan/job.js';
 import { locationText } from '../plan/location.js';
-import { type Catalog, type CatalogEntry, openCatalog } from './catalog.js';
+import { type Catalog, type CatalogEntry, openCatalog } from '../series/catalog.js';
 
 export interface ListedItem {
   name: string;

@@ -1,14 +1,14 @@
 import { constants } from 'node:fs';
-import { withCleanup } from '../../base/async.js';
-import type { Context } from '../../base/context.js';
-import { BtrfsTarget } from '../../endpoints/btrfs-target.js';
-import { withConnections } from '../../endpoints/connections.js';
-import { statIfThere } from '../../endpoints/local/descriptors.js';
-import type { EntryStatus } from '../../native/recovery.js';
-import type { TargetConfig } from '../../plan/job.js';
-import { type Catalog, type CatalogSeries, openCatalog } from '../catalog.js';
+import { withCleanup } from '../base/async.js';
+import type { Context } from '../base/context.js';
+import { withConnections } from '../hosts/connections.js';
+import { statIfThere } from '../hosts/local/descriptors.js';
+import type { EntryStatus } from '../native/recovery.js';
+import type { TargetConfig } from '../plan/job.js';
+import { type Catalog, type CatalogSeries, openCatalog } from '../series/catalog.js';
+import { BtrfsTarget } from '../targets/btrfs-target.js';
 import { Fetcher } from './fetch.js';
-import { normaliseSubpath } from './files.js';
+import { normaliseSubpath } from './restore/subpath.js';
 import { DEFAULT_SCRATCH, Workbench } from './workbench.js';
 
 export interface FileVersion {

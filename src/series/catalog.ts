@@ -2,15 +2,15 @@ import { join } from 'node:path';
 import type { Logger } from '../base/context.js';
 import { SnapferryError } from '../base/errors.js';
 import { quote } from '../base/text.js';
-import type { Connections } from '../endpoints/connections.js';
-import { makeTarget } from '../endpoints/make-target.js';
-import type { Naming, Target } from '../endpoints/target.js';
+import type { Connections } from '../hosts/connections.js';
 import type { TargetConfig } from '../plan/job.js';
 import { SeriesNames, splitName } from '../plan/names.js';
 import type { Backup } from '../plan/transfers.js';
+import { makeTarget } from '../targets/make-target.js';
+import type { Naming, Target } from '../targets/target.js';
 import { SNAPPER_NAMING } from './layouts/snapper.js';
 import { parseTimeshiftName } from './layouts/timeshift.js';
-import { RECORD_SUFFIX, readSeriesRecords, type SeriesRecord } from './series/ownership.js';
+import { RECORD_SUFFIX, readSeriesRecords, type SeriesRecord } from './ownership.js';
 
 export interface CatalogEntry extends Backup {
   time: number;

@@ -1,12 +1,12 @@
 import { basename, dirname, join, relative } from 'node:path';
-import { asError, SnapferryError } from '../../base/errors.js';
-import { globPattern, isWithin, shortHash } from '../../base/paths.js';
-import { listSome, quote } from '../../base/text.js';
-import { PRIVATE_FOLDER } from '../../endpoints/host.js';
-import type { Job } from '../../plan/job.js';
-import { SeriesNames } from '../../plan/names.js';
-import { NativeLayout } from '../layouts/native.js';
-import { isSnapperName } from '../layouts/snapper.js';
+import { asError, SnapferryError } from '../base/errors.js';
+import { globPattern, isWithin, shortHash } from '../base/paths.js';
+import { listSome, quote } from '../base/text.js';
+import { PRIVATE_FOLDER } from '../hosts/host.js';
+import type { Job } from '../plan/job.js';
+import { SeriesNames } from '../plan/names.js';
+import { NativeLayout } from './layouts/native.js';
+import { isSnapperName } from './layouts/snapper.js';
 import { makeSeries, requireSnapshottable } from './resolve.js';
 import type { Series } from './series.js';
 

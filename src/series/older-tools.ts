@@ -1,10 +1,10 @@
 import { resolve } from 'node:path';
-import type { Logger } from '../../base/context.js';
-import { quote } from '../../base/text.js';
-import type { Host, Place } from '../../endpoints/host.js';
-import type { NamedSubvolume } from '../../native/subvolumes.js';
-import type { Job } from '../../plan/job.js';
-import { SeriesNames } from '../../plan/names.js';
+import type { Logger } from '../base/context.js';
+import { quote } from '../base/text.js';
+import type { Host, Place } from '../hosts/host.js';
+import type { NamedSubvolume } from '../native/subvolumes.js';
+import type { Job } from '../plan/job.js';
+import { SeriesNames } from '../plan/names.js';
 
 export interface SeriesSpot {
   folder: string;

@@ -1,10 +1,10 @@
 import { join } from 'node:path';
-import { type Context, SILENT } from '../../base/context.js';
-import { SnapferryError } from '../../base/errors.js';
-import { isRecord, parseJson } from '../../base/state-file.js';
-import { quote } from '../../base/text.js';
-import { PRIVATE_FOLDER } from '../../endpoints/host.js';
-import { acquire } from '../../endpoints/locks.js';
+import { type Context, SILENT } from '../base/context.js';
+import { SnapferryError } from '../base/errors.js';
+import { isRecord, parseJson } from '../base/state-file.js';
+import { quote } from '../base/text.js';
+import { PRIVATE_FOLDER } from '../hosts/host.js';
+import { acquire } from '../hosts/locks.js';
 import type { Series } from './series.js';
 
 /** btrfs-backup's `.outstanding_transfers`: for each snapshot, the targets that still need it or need it as a parent. */

@@ -1,9 +1,9 @@
-import type { Logger } from '../../base/context.js';
-import { SnapferryError } from '../../base/errors.js';
-import { isRecord, readState, type StateFormat, stateText } from '../../base/state-file.js';
-import { quote } from '../../base/text.js';
-import type { Target } from '../../endpoints/target.js';
-import { NativeLayout } from '../layouts/native.js';
+import type { Logger } from '../base/context.js';
+import { SnapferryError } from '../base/errors.js';
+import { isRecord, readState, type StateFormat, stateText } from '../base/state-file.js';
+import { quote } from '../base/text.js';
+import type { Target } from '../targets/target.js';
+import { NativeLayout } from './layouts/native.js';
 import type { Owner, Series } from './series.js';
 
 /** What a target records about each series in it. */

@@ -1,8 +1,8 @@
 import { dirname, join } from 'node:path';
-import { PRIVATE_FOLDER } from '../../endpoints/host.js';
-import { identityOf, isIntact } from '../../plan/identity.js';
-import type { SeriesSnapshot } from '../layouts/layout.js';
-import type { SeriesRun } from '../series-run.js';
+import type { SeriesRun } from '../backup/series-run.js';
+import { PRIVATE_FOLDER } from '../hosts/host.js';
+import { identityOf, isIntact } from '../plan/identity.js';
+import type { SeriesSnapshot } from './layouts/layout.js';
 import type { Series } from './series.js';
 
 /** A restore keeps the copy that it received beside the new subvolume, under this prefix. */

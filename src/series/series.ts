@@ -1,5 +1,5 @@
-import type { Host, Place } from '../../endpoints/host.js';
-import type { Layout } from '../layouts/layout.js';
+import type { Host, Place } from '../hosts/host.js';
+import type { Layout } from './layouts/layout.js';
 
 /** Who may write to a series at a target. */
 export interface Owner {

@@ -1,15 +1,15 @@
 import { join } from 'node:path';
+import type { SeriesRun } from '../backup/series-run.js';
 import type { Logger } from '../base/context.js';
 import { failureOf } from '../base/errors.js';
 import { isRecord, readState, type StateFormat, stateText } from '../base/state-file.js';
-import type { Receipt } from '../endpoints/carry.js';
-import { PRIVATE_FOLDER } from '../endpoints/host.js';
-import type { Target } from '../endpoints/target.js';
+import type { Receipt } from '../hosts/carry.js';
+import { PRIVATE_FOLDER } from '../hosts/host.js';
 import type { FlaggedInode } from '../native/recovery.js';
 import type { SkippedXattr } from '../native/transfer.js';
 import { contentGeneration, identityOf, type Lineage } from '../plan/identity.js';
 import type { Backup, Snapshot } from '../plan/transfers.js';
-import type { SeriesRun } from './series-run.js';
+import type { Target } from '../targets/target.js';
 
 // What a backup's stream cannot carry is kept in the target's private folder, under the backup's identity.
 

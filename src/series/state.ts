@@ -1,7 +1,7 @@
 import { join } from 'node:path';
-import type { Logger } from '../../base/context.js';
-import { isRecord, readState, type StateFormat, stateText } from '../../base/state-file.js';
-import { PRIVATE_FOLDER } from '../../endpoints/host.js';
+import type { Logger } from '../base/context.js';
+import { isRecord, readState, type StateFormat, stateText } from '../base/state-file.js';
+import { PRIVATE_FOLDER } from '../hosts/host.js';
 import type { Series } from './series.js';
 
 /** One disk or store that is enrolled for a target. Times are ISO 8601. */

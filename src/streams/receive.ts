@@ -4,9 +4,9 @@ import { type Cleanup, withCleanup } from '../base/async.js';
 import type { Context } from '../base/context.js';
 import { failureOf, SnapferryError } from '../base/errors.js';
 import { plural, quote } from '../base/text.js';
-import { PRIVATE_FOLDER } from '../endpoints/host.js';
-import { closeLater, holdDirectory, holdPrivateFolder } from '../endpoints/local/descriptors.js';
-import { receiverFor } from '../endpoints/local/legs.js';
+import { PRIVATE_FOLDER } from '../hosts/host.js';
+import { closeLater, holdDirectory, holdPrivateFolder } from '../hosts/local/descriptors.js';
+import { receiverFor } from '../hosts/local/legs.js';
 import { filesystemInfo, sweepUnfinished } from '../native/subvolumes.js';
 import { type SinkSpec, type SourceSpec, transfer, transferOrThrow } from '../native/transfer.js';
 

@@ -1,6 +1,11 @@
 import { dirname, join } from 'node:path';
 import { failureOf, SnapferryError } from '../base/errors.js';
 import { quote } from '../base/text.js';
+import type { SinkLeg } from '../hosts/carry.js';
+import { type Checkpoint, parseCheckpoint } from '../hosts/checkpoint.js';
+import type { Connections } from '../hosts/connections.js';
+import { type Host, type Lock, PRIVATE_FOLDER } from '../hosts/host.js';
+import { acquire } from '../hosts/locks.js';
 import type { EntryStatus, Finding } from '../native/recovery.js';
 import type { StreamFormat } from '../native/transfer.js';
 import { identityOf } from '../plan/identity.js';
@@ -8,11 +13,6 @@ import type { TargetConfig } from '../plan/job.js';
 import { type BtrfsLocation, locationText } from '../plan/location.js';
 import type { SpaceInfo } from '../plan/space.js';
 import type { Backup } from '../plan/transfers.js';
-import type { SinkLeg } from './carry.js';
-import { type Checkpoint, parseCheckpoint } from './checkpoint.js';
-import type { Connections } from './connections.js';
-import { type Host, type Lock, PRIVATE_FOLDER } from './host.js';
-import { acquire } from './locks.js';
 import { requirePresent } from './presence.js';
 import type { Delivery, Naming, Target, TargetSite, Verification } from './target.js';
 

@@ -1,9 +1,9 @@
 import { usageError } from '../base/errors.js';
+import type { Connections } from '../hosts/connections.js';
 import type { TargetConfig } from '../plan/job.js';
 import type { ArchiveLocation } from '../plan/location.js';
 import type { Store } from './archive/store.js';
 import { BtrfsTarget } from './btrfs-target.js';
-import type { Connections } from './connections.js';
 import type { StateHome } from './shell-target.js';
 import type { Target } from './target.js';
 
@@ -21,7 +21,7 @@ async function makeStore(location: ArchiveLocation, config: TargetConfig, connec
     return new (await import('./archive/local-store.js')).LocalStore(connections.local, location.path, config);
   const [{ SshStore }, { RemoteShell }] = await Promise.all([
     import('./archive/ssh-store.js'),
-    import('./ssh/remote-shell.js'),
+    import('../hosts/ssh/remote-shell.js'),
   ]);
   return new SshStore(
     await RemoteShell.connect(await connections.connection(location.ssh, config.ssh)),
@@ -32,7 +32,7 @@ async function makeStore(location: ArchiveLocation, config: TargetConfig, connec
 
 export async function makeTarget(config: TargetConfig, connections: Connections, home?: StateHome): Promise<Target> {
   const { location } = config;
-  if (config.mount) await (await import('./mount-target.js')).mountTarget(config.mount, connections);
+  if (config.mount) await (await import('./mounting/mount-target.js')).mountTarget(config.mount, connections);
   if (location.kind === 'btrfs')
     return new BtrfsTarget(await connections.host(location.ssh, config.ssh), location, config, connections);
   if (location.kind !== 'shell') {

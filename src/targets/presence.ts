@@ -2,8 +2,8 @@ import { dirname } from 'node:path';
 import { SnapferryError } from '../base/errors.js';
 import { isWithin } from '../base/paths.js';
 import { quote } from '../base/text.js';
+import type { Place } from '../hosts/host.js';
 import type { TargetConfig } from '../plan/job.js';
-import type { Place } from './host.js';
 
 export function absent(reason: string, hint = 'Mount the backup disk. Nothing was written.'): SnapferryError {
   return new SnapferryError('TARGET_ABSENT', reason, { hint });

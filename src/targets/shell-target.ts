@@ -5,12 +5,12 @@ import { SnapferryError } from '../base/errors.js';
 import { shortHash } from '../base/paths.js';
 import { programFailure, startProgram } from '../base/process.js';
 import { isRecord, readState, type StateFormat, stateText } from '../base/state-file.js';
+import type { SinkLeg } from '../hosts/carry.js';
+import { type Host, PRIVATE_FOLDER } from '../hosts/host.js';
 import { makePipe } from '../native/system.js';
 import type { StreamFormat } from '../native/transfer.js';
 import { identityOf, lineageOfStream } from '../plan/identity.js';
 import type { Backup } from '../plan/transfers.js';
-import type { SinkLeg } from './carry.js';
-import { type Host, PRIVATE_FOLDER } from './host.js';
 import type { Delivery, Naming, Target, TargetSite, Verification } from './target.js';
 
 /** Where a series keeps its state, and the name that its files there begin with. */

@@ -1,9 +1,9 @@
+import type { SinkLeg } from '../hosts/carry.js';
+import type { Checkpoint } from '../hosts/checkpoint.js';
+import type { LinkSettings, Origin } from '../hosts/host.js';
 import type { CheckpointPolicy, StreamFormat } from '../native/transfer.js';
 import type { SpaceInfo } from '../plan/space.js';
 import type { Backup, Snapshot } from '../plan/transfers.js';
-import type { SinkLeg } from './carry.js';
-import type { Checkpoint } from './checkpoint.js';
-import type { LinkSettings, Origin } from './host.js';
 
 /** How a series' backups are told from everything else at a target. */
 export interface Naming {

@@ -1,8 +1,8 @@
 import { expect, test } from 'vitest';
 import { json, succeed } from '../support/cli.js';
 import { makeDisk, mount, scratch, unmount } from '../support/disk.js';
+import { attach, makeImage } from '../support/setups.js';
 import { BIN, command, sh, start } from '../support/shell.js';
-import { attach, makeImage } from './support.js';
 
 const dumpSuper = (device: string): string => sh`btrfs inspect-internal dump-super ${device}`.replace(/\s+/g, ' ');
 const digest = (image: string): string => sh`head -c 2M ${image} | sha1sum`;

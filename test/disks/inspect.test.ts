@@ -2,8 +2,8 @@ import { statSync, writeFileSync } from 'node:fs';
 import { expect, test } from 'vitest';
 import { json, snapferry, succeed } from '../support/cli.js';
 import { makeDisk, makePair, mount, scratch, snapshot } from '../support/disk.js';
+import { addressOf, attach, damage, makeImage } from '../support/setups.js';
 import { bash, sh } from '../support/shell.js';
-import { addressOf, attach, damage, makeImage } from './support.js';
 
 const lines = (text: string): string[] => text.trim().split('\n').sort();
 const printed = async (...args): Promise<string[]> => lines((await snapferry('inspect', ...args)).stdout);

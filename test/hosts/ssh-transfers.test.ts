@@ -1,7 +1,7 @@
 import { writeFileSync } from 'node:fs';
 import { describe, expect, test } from 'vitest';
-import { bestFormat } from '../../src/endpoints/host.js';
-import { checked, OPERATIONS } from '../../src/endpoints/serve/protocol.js';
+import { bestFormat } from '../../src/hosts/host.js';
+import { checked, OPERATIONS } from '../../src/hosts/serve/protocol.js';
 import { json, succeed } from '../support/cli.js';
 import { makeDisk, makePair, mount, onCleanup, scratch, subvolumesOn, visible } from '../support/disk.js';
 import { sh } from '../support/shell.js';

@@ -1,8 +1,8 @@
 import { expect, test } from 'vitest';
 import { json, snapferry, succeed } from '../support/cli.js';
 import { makeDisk, makePair, mount, scratch } from '../support/disk.js';
+import { attach, damage, makeImage, nameFrom, volume, writeConfig } from '../support/setups.js';
 import { BIN, bash, sh } from '../support/shell.js';
-import { attach, damage, makeImage, nameFrom, volume, writeConfig } from './support.js';
 
 /** Each finding that is not ok, as text. All of them must have a remedy. */
 function problems({ findings }): string[] {

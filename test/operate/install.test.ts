@@ -3,8 +3,8 @@ import { dirname } from 'node:path';
 import { expect, test } from 'vitest';
 import { json, succeed } from '../support/cli.js';
 import { makePair, scratch, visible } from '../support/disk.js';
+import { volume, writeConfig } from '../support/setups.js';
 import { BIN, bash, sh } from '../support/shell.js';
-import { volume, writeConfig } from './support.js';
 
 test.each([
   ['--timer', 'hourly'],

@@ -3,8 +3,8 @@ import { hostname } from 'node:os';
 import { expect, test } from 'vitest';
 import { json, succeed } from '../support/cli.js';
 import { makePair, scratch } from '../support/disk.js';
-import { makeCertificate, smtpServer, webhookServer } from './servers.js';
-import { volume, writeConfig } from './support.js';
+import { makeCertificate, smtpServer, webhookServer } from '../support/servers.js';
+import { volume, writeConfig } from '../support/setups.js';
 
 const webhook = (url: string, keys = ''): string =>
   `[global.notifications.webhook]\nenabled = true\nurl = "${url}"\n${keys}\n`;

@@ -3,8 +3,8 @@ import { expect, test } from 'vitest';
 import { timeline } from '../../src/cli/text/timeline.js';
 import { json, snapferry, succeed } from '../support/cli.js';
 import { makePair, scratch, snapshot, subvolumesOn } from '../support/disk.js';
+import { nameFrom, volume, writeConfig } from '../support/setups.js';
 import { BIN, bash, sh } from '../support/shell.js';
-import { nameFrom, volume, writeConfig } from './support.js';
 
 const PREFIX = 'snapshot_prefix = "home-"';
 

@@ -3,9 +3,10 @@ import { expect, test } from 'vitest';
 import { withoutCredentials } from '../../src/base/secrets.js';
 import { json, snapferry, succeed } from '../support/cli.js';
 import { makePair, scratch } from '../support/disk.js';
-import { volume, writeConfig } from './support.js';
+import { volume, writeConfig } from '../support/setups.js';
+import { ROOT } from '../support/shell.js';
 
-const FIXTURE = readFileSync(new URL('fixtures/transactions-v1.jsonl', import.meta.url), 'utf8');
+const FIXTURE = readFileSync(`${ROOT}/test/fixtures/v1/state/transactions.jsonl`, 'utf8');
 const parse = (text: string) =>
   text
     .trim()

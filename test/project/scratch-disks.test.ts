@@ -6,7 +6,7 @@ import { bash, ROOT, sh, start, until } from '../support/shell.js';
 
 test.each([0, 3])('with-btrfs cleans up and passes on status %s while a child still holds the disk', async (code) => {
   const script = `sleep 600 >"$SNAPFERRY_TEST_BTRFS/log" 2>&1 & echo $! "$SNAPFERRY_TEST_BTRFS"; exit ${code}`;
-  const { status, stdout, stderr } = await bash`${ROOT}/scripts/with-btrfs sh -c ${script}`;
+  const { status, stdout, stderr } = await bash`${ROOT}/scripts/helpers/with-btrfs sh -c ${script}`;
   const [pid, disk] = stdout.trim().split(' ');
   process.kill(Number(pid));
   onCleanup(() => sh`rm -rf ${dirname(disk)}`);

@@ -1,6 +1,6 @@
 import { appendFileSync } from 'node:fs';
 import { expect } from 'vitest';
-import { webhookServer } from '../operations/servers.js';
+import { webhookServer } from '../support/servers.js';
 import type { Machine } from './machine.js';
 import { locationOf } from './past.js';
 import { shapeOf } from './releases.js';

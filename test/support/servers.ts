@@ -3,8 +3,8 @@ import { createServer as createHttpServer } from 'node:http';
 import { createServer as createHttpsServer } from 'node:https';
 import { createServer, type Server, type Socket } from 'node:net';
 import { createServer as createTlsServer, TLSSocket } from 'node:tls';
-import { onCleanup, scratch } from '../support/disk.js';
-import { sh } from '../support/shell.js';
+import { onCleanup, scratch } from './disk.js';
+import { sh } from './shell.js';
 
 export function makeCertificate() {
   const directory = scratch();

@@ -1,6 +1,6 @@
 import { writeFileSync } from 'node:fs';
-import { onCleanup, scratch } from '../support/disk.js';
-import { sh } from '../support/shell.js';
+import { onCleanup, scratch } from './disk.js';
+import { sh } from './shell.js';
 
 export function makeImage(size = '256M'): string {
   const image = `${scratch()}/disk.img`;

@@ -2,8 +2,8 @@ import { existsSync, writeFileSync } from 'node:fs';
 import { expect, test } from 'vitest';
 import { json, startSnapferry, succeed } from '../support/cli.js';
 import { detachOnCleanup, makeDisk, mount, onCleanup, scratch, visible } from '../support/disk.js';
+import { attach, makeImage, volume, writeConfig } from '../support/setups.js';
 import { BIN, bash, sh, start, until } from '../support/shell.js';
-import { attach, makeImage, volume, writeConfig } from './support.js';
 
 const ABSENT = '0b5c3f0e-6f4e-4a55-9a3c-2f7d1d6f9b11';
 

@@ -1,4 +1,4 @@
-#include "base/allowance.h"
+#include "base/files/allowance.h"
 
 #include <sys/resource.h>
 

@@ -1,4 +1,4 @@
-#include "base/beneath.h"
+#include "base/files/beneath.h"
 
 #include <climits>
 

@@ -1,4 +1,4 @@
-#include "base/io.h"
+#include "base/files/io.h"
 
 #include <poll.h>
 

@@ -1,4 +1,4 @@
-#include "btrfs/addresses.h"
+#include "btrfs/filesystem/addresses.h"
 
 #include "btrfs/abi.h"
 #include "btrfs/tree_search.h"

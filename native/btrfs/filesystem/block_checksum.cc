@@ -1,11 +1,11 @@
 // Only superblocks go through these, so they are written to be short, not fast.
-#include "btrfs/block_checksum.h"
+#include "btrfs/filesystem/block_checksum.h"
 
 #include <algorithm>
 #include <cmath>
 #include <vector>
 
-#include "stream/crc32c.h"
+#include "stream/codecs/crc32c.h"
 
 namespace snapferry {
 namespace {

@@ -1,4 +1,4 @@
-#include "btrfs/filesystem.h"
+#include "btrfs/filesystem/filesystem.h"
 
 #include "base/error.h"
 #include "base/fd.h"

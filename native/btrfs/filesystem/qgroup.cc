@@ -1,4 +1,4 @@
-#include "btrfs/qgroup.h"
+#include "btrfs/filesystem/qgroup.h"
 
 #include <map>
 

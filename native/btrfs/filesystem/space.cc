@@ -1,9 +1,9 @@
-#include "btrfs/space.h"
+#include "btrfs/filesystem/space.h"
 
 #include <algorithm>
 
 #include "btrfs/abi.h"
-#include "btrfs/filesystem.h"
+#include "btrfs/filesystem/filesystem.h"
 #include "btrfs/tree_search.h"
 
 namespace snapferry {

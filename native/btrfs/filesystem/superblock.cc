@@ -1,7 +1,7 @@
-#include "btrfs/superblock.h"
+#include "btrfs/filesystem/superblock.h"
 
 #include "base/error.h"
-#include "btrfs/block_checksum.h"
+#include "btrfs/filesystem/block_checksum.h"
 
 namespace snapferry {
 namespace {

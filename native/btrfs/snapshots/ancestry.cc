@@ -1,6 +1,6 @@
-#include "btrfs/ancestry.h"
+#include "btrfs/snapshots/ancestry.h"
 
-#include "btrfs/listing.h"
+#include "btrfs/snapshots/listing.h"
 
 namespace snapferry {
 namespace {

@@ -1,4 +1,4 @@
-#include "btrfs/listing.h"
+#include "btrfs/snapshots/listing.h"
 
 #include "base/error.h"
 #include "btrfs/abi.h"

@@ -1,4 +1,4 @@
-#include "btrfs/seal.h"
+#include "btrfs/snapshots/seal.h"
 
 #include "base/error.h"
 #include "btrfs/inode.h"

@@ -1,4 +1,4 @@
-#include "btrfs/send_options.h"
+#include "btrfs/snapshots/send_options.h"
 
 #include "btrfs/subvolume.h"
 

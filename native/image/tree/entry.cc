@@ -1,11 +1,11 @@
-#include "image/entry.h"
+#include "image/tree/entry.h"
 
 #include <algorithm>
 #include <array>
 #include <climits>
 
-#include "base/io.h"
-#include "base/xattr.h"
+#include "base/files/io.h"
+#include "base/files/xattr.h"
 
 namespace snapferry::image {
 namespace {

@@ -1,4 +1,4 @@
-#include "image/excludes.h"
+#include "image/tree/excludes.h"
 
 #include <fnmatch.h>
 

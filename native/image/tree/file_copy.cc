@@ -1,4 +1,4 @@
-#include "image/file_copy.h"
+#include "image/tree/file_copy.h"
 
 #include <linux/fs.h>
 #include <sys/ioctl.h>

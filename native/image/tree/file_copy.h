@@ -2,7 +2,7 @@
 
 #include <atomic>
 
-#include "image/walk.h"
+#include "image/tree/walk.h"
 
 namespace snapferry::image {
 

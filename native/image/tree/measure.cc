@@ -1,4 +1,4 @@
-#include "image/measure.h"
+#include "image/tree/measure.h"
 
 #include <linux/fs.h>
 #include <sys/ioctl.h>

@@ -1,4 +1,4 @@
-#include "image/mirror.h"
+#include "image/tree/mirror.h"
 
 #include <algorithm>
 #include <mutex>
@@ -6,8 +6,8 @@
 #include <unordered_map>
 #include <unordered_set>
 
-#include "base/xattr.h"
-#include "image/remove.h"
+#include "base/files/xattr.h"
+#include "image/tree/remove.h"
 
 namespace snapferry::image {
 namespace {

@@ -1,6 +1,6 @@
 #pragma once
 
-#include "image/file_copy.h"
+#include "image/tree/file_copy.h"
 
 namespace snapferry::image {
 

@@ -1,4 +1,4 @@
-#include "image/remove.h"
+#include "image/tree/remove.h"
 
 #include <linux/fs.h>
 #include <sys/ioctl.h>

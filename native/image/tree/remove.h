@@ -1,6 +1,6 @@
 #pragma once
 
-#include "image/walk.h"
+#include "image/tree/walk.h"
 
 namespace snapferry::image {
 

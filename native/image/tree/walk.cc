@@ -1,4 +1,4 @@
-#include "image/walk.h"
+#include "image/tree/walk.h"
 
 #include <sched.h>
 

@@ -5,8 +5,8 @@
 #include <vector>
 
 #include "base/cancel.h"
-#include "image/entry.h"
-#include "image/excludes.h"
+#include "image/tree/entry.h"
+#include "image/tree/excludes.h"
 
 namespace snapferry::image {
 

@@ -1,7 +1,7 @@
-#include "receiver/directory_cache.h"
+#include "receiver/files/directory_cache.h"
 
-#include "base/beneath.h"
 #include "base/error.h"
+#include "base/files/beneath.h"
 
 namespace snapferry {
 namespace {

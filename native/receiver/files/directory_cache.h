@@ -6,8 +6,8 @@
 #include <string>
 #include <vector>
 
-#include "base/allowance.h"
-#include "receiver/inode_editor.h"
+#include "base/files/allowance.h"
+#include "receiver/files/inode_editor.h"
 
 namespace snapferry {
 

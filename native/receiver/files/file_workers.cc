@@ -1,4 +1,4 @@
-#include "receiver/file_workers.h"
+#include "receiver/files/file_workers.h"
 
 #include <algorithm>
 

@@ -4,9 +4,9 @@
 #include <unordered_map>
 #include <vector>
 
-#include "base/allowance.h"
+#include "base/files/allowance.h"
 #include "base/queue.h"
-#include "receiver/file_writer.h"
+#include "receiver/files/file_writer.h"
 #include "stream/block.h"
 
 namespace snapferry {

@@ -1,13 +1,13 @@
-#include "receiver/file_writer.h"
+#include "receiver/files/file_writer.h"
 
 #include <linux/fs.h>
 
 #include "base/error.h"
-#include "base/io.h"
+#include "base/files/io.h"
 #include "btrfs/abi.h"
 #include "btrfs/inode.h"
 #include "btrfs/subvolume.h"
-#include "stream/codecs.h"
+#include "stream/codecs/codecs.h"
 
 namespace snapferry {
 namespace {

@@ -4,8 +4,8 @@
 
 #include <vector>
 
-#include "receiver/inode_editor.h"
-#include "receiver/writeback.h"
+#include "receiver/files/inode_editor.h"
+#include "receiver/files/writeback.h"
 
 namespace snapferry {
 

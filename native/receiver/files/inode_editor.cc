@@ -1,9 +1,9 @@
-#include "receiver/inode_editor.h"
+#include "receiver/files/inode_editor.h"
 
 #include <linux/fs.h>
 
-#include "base/xattr.h"
-#include "btrfs/filesystem.h"
+#include "base/files/xattr.h"
+#include "btrfs/filesystem/filesystem.h"
 #include "btrfs/flags.h"
 
 namespace snapferry {

@@ -5,7 +5,7 @@
 
 #include "base/error.h"
 #include "base/fd.h"
-#include "receiver/xattr_skips.h"
+#include "receiver/files/xattr_skips.h"
 #include "stream/command.h"
 
 namespace snapferry {

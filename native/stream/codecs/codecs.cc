@@ -1,7 +1,7 @@
-#include "stream/codecs.h"
+#include "stream/codecs/codecs.h"
 
 #include "base/library.h"
-#include "stream/zstd.h"
+#include "stream/codecs/zstd.h"
 
 namespace snapferry {
 namespace {

@@ -1,4 +1,4 @@
-#include "stream/crc32c.h"
+#include "stream/codecs/crc32c.h"
 
 #if defined(__x86_64__)
 #include <nmmintrin.h>

@@ -1,4 +1,4 @@
-#include "stream/zstd.h"
+#include "stream/codecs/zstd.h"
 
 #include "base/library.h"
 

@@ -1,4 +1,4 @@
-#include "transfer/compression.h"
+#include "transfer/pump/compression.h"
 
 namespace snapferry {
 namespace {

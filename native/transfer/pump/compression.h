@@ -3,9 +3,9 @@
 #include <optional>
 #include <string>
 
+#include "stream/codecs/zstd.h"
 #include "stream/reader.h"
-#include "stream/zstd.h"
-#include "transfer/output.h"
+#include "transfer/pump/output.h"
 
 namespace snapferry {
 

@@ -1,11 +1,11 @@
-#include "transfer/copy.h"
+#include "transfer/pump/copy.h"
 
 #include <poll.h>
 #include <sys/ioctl.h>
 
 #include "base/sha256.h"
-#include "receiver/writeback.h"
-#include "transfer/output.h"
+#include "receiver/files/writeback.h"
+#include "transfer/pump/output.h"
 
 namespace snapferry {
 namespace {

@@ -1,4 +1,4 @@
-#include "transfer/output.h"
+#include "transfer/pump/output.h"
 
 namespace snapferry {
 

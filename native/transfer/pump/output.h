@@ -1,9 +1,9 @@
 #pragma once
 
-#include "base/io.h"
+#include "base/files/io.h"
 #include "stream/describe.h"
 #include "stream/sink.h"
-#include "transfer/rate_limit.h"
+#include "transfer/pump/rate_limit.h"
 
 namespace snapferry {
 

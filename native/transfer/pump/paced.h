@@ -1,7 +1,7 @@
 #pragma once
 
-#include "transfer/pump.h"
-#include "transfer/rate_limit.h"
+#include "transfer/pump/pump.h"
+#include "transfer/pump/rate_limit.h"
 
 namespace snapferry {
 

@@ -1,4 +1,4 @@
-#include "transfer/pump.h"
+#include "transfer/pump/pump.h"
 
 #include <algorithm>
 #include <memory>

@@ -1,4 +1,4 @@
-#include "transfer/resume.h"
+#include "transfer/pump/resume.h"
 
 namespace snapferry {
 namespace {

@@ -1,7 +1,7 @@
 #pragma once
 
 #include "stream/position.h"
-#include "transfer/pump.h"
+#include "transfer/pump/pump.h"
 
 namespace snapferry {
 

@@ -1,4 +1,4 @@
-#include "transfer/wire.h"
+#include "transfer/pump/wire.h"
 
 #include <poll.h>
 

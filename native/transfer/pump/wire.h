@@ -4,7 +4,7 @@
 #include <optional>
 #include <string>
 
-#include "transfer/compression.h"
+#include "transfer/pump/compression.h"
 
 namespace snapferry {
 

@@ -1,6 +1,6 @@
-#include "transfer/draft.h"
+#include "transfer/send/draft.h"
 
-#include "base/io.h"
+#include "base/files/io.h"
 #include "btrfs/abi.h"
 #include "btrfs/inode.h"
 #include "stream/writer.h"

@@ -1,7 +1,7 @@
-#include "transfer/drafter.h"
+#include "transfer/send/drafter.h"
 
 #include "base/pool.h"
-#include "btrfs/filesystem.h"
+#include "btrfs/filesystem/filesystem.h"
 
 namespace snapferry {
 namespace {

@@ -1,11 +1,11 @@
 #pragma once
 
-#include "base/allowance.h"
 #include "base/buffer_pool.h"
+#include "base/files/allowance.h"
 #include "btrfs/extent_window.h"
 #include "stream/writer.h"
-#include "transfer/draft.h"
-#include "transfer/kernel_send.h"
+#include "transfer/send/draft.h"
+#include "transfer/send/kernel_send.h"
 
 namespace snapferry {
 

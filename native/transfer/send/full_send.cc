@@ -1,4 +1,4 @@
-#include "transfer/full_send.h"
+#include "transfer/send/full_send.h"
 
 #include <deque>
 #include <future>
@@ -6,9 +6,9 @@
 #include "base/pool.h"
 #include "btrfs/subvolume.h"
 #include "correction/correction.h"
-#include "transfer/drafter.h"
-#include "transfer/kernel_send.h"
-#include "transfer/resume.h"
+#include "transfer/pump/resume.h"
+#include "transfer/send/drafter.h"
+#include "transfer/send/kernel_send.h"
 
 namespace snapferry {
 namespace {

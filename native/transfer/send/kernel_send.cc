@@ -1,6 +1,6 @@
-#include "transfer/kernel_send.h"
+#include "transfer/send/kernel_send.h"
 
-#include "transfer/resume.h"
+#include "transfer/pump/resume.h"
 
 namespace snapferry {
 namespace {

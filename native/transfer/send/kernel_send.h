@@ -1,7 +1,7 @@
 #pragma once
 
-#include "transfer/pump.h"
-#include "transfer/sender.h"
+#include "transfer/pump/pump.h"
+#include "transfer/send/sender.h"
 
 namespace snapferry {
 

@@ -1,4 +1,4 @@
-#include "transfer/prefetcher.h"
+#include "transfer/send/prefetcher.h"
 
 #include "btrfs/abi.h"
 #include "btrfs/subvolume.h"

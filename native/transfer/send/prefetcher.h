@@ -7,10 +7,10 @@
 #include <mutex>
 #include <thread>
 
-#include "base/allowance.h"
+#include "base/files/allowance.h"
 #include "btrfs/inode.h"
 #include "stream/block.h"
-#include "transfer/sender.h"
+#include "transfer/send/sender.h"
 
 namespace snapferry {
 

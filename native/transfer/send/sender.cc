@@ -1,11 +1,11 @@
-#include "transfer/sender.h"
+#include "transfer/send/sender.h"
 
 #include <poll.h>
 #include <sys/ioctl.h>
 
 #include <csignal>
 
-#include "base/io.h"
+#include "base/files/io.h"
 #include "btrfs/abi.h"
 #include "btrfs/subvolume.h"
 

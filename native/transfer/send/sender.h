@@ -5,7 +5,7 @@
 
 #include "base/cancel.h"
 #include "base/error.h"
-#include "btrfs/send_options.h"
+#include "btrfs/snapshots/send_options.h"
 #include "stream/reader.h"
 
 namespace snapferry {

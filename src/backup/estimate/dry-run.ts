@@ -1,9 +1,9 @@
 import { basename } from 'node:path';
-import { UNFINISHED_PREFIX } from '../native/subvolumes.js';
-import { targetBytes } from '../plan/space.js';
+import { UNFINISHED_PREFIX } from '../../native/subvolumes.js';
+import { targetBytes } from '../../plan/space.js';
+import type { Method } from '../run-report.js';
+import type { PlannedTarget, SeriesRun } from '../series-run.js';
 import { expectedSeconds, type PricedStep, priceSteps, rehearse } from './pricing.js';
-import type { Method } from './report.js';
-import type { PlannedTarget, SeriesRun } from './series-run.js';
 
 export function methodOf({ snapshot, cost }: PricedStep): Method {
   if (!cost.exact) return 'approximate';

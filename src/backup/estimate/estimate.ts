@@ -1,23 +1,30 @@
-import { withCleanup } from '../base/async.js';
-import { type Context, SILENT } from '../base/context.js';
-import { SnapferryError } from '../base/errors.js';
-import { quote } from '../base/text.js';
-import { type Connections, withConnections } from '../endpoints/connections.js';
-import type { Job, TargetConfig } from '../plan/job.js';
-import { locationText } from '../plan/location.js';
-import { SeriesNames, splitName } from '../plan/names.js';
-import { checkSpace, type SpaceCheck, type SpaceInfo, type StreamCost, sumCosts, targetBytes } from '../plan/space.js';
+import { withCleanup } from '../../base/async.js';
+import { type Context, SILENT } from '../../base/context.js';
+import { SnapferryError } from '../../base/errors.js';
+import { quote } from '../../base/text.js';
+import { type Connections, withConnections } from '../../hosts/connections.js';
+import type { Job, TargetConfig } from '../../plan/job.js';
+import { locationText } from '../../plan/location.js';
+import { SeriesNames, splitName } from '../../plan/names.js';
+import {
+  checkSpace,
+  type SpaceCheck,
+  type SpaceInfo,
+  type StreamCost,
+  sumCosts,
+  targetBytes,
+} from '../../plan/space.js';
+import { NativeLayout } from '../../series/layouts/native.js';
+import { findNested } from '../../series/nested.js';
+import { makeSeries, probeSource, resolveSeries } from '../../series/resolve.js';
+import type { Series } from '../../series/series.js';
+import { loadSeries } from '../open/series.js';
+import { openTargets } from '../open/targets.js';
+import { planTargets } from '../plan-targets.js';
+import { emptyReport, type Method } from '../run-report.js';
+import type { JobScope } from '../series-run.js';
 import { methodOf } from './dry-run.js';
-import { NativeLayout } from './layouts/native.js';
-import { loadSeries } from './open-series.js';
-import { openTargets } from './open-targets.js';
-import { planTargets } from './plan-targets.js';
 import { expectedSeconds, priceSteps, rehearse } from './pricing.js';
-import { emptyReport, type Method } from './report.js';
-import { findNested } from './series/nested.js';
-import { makeSeries, probeSource, resolveSeries } from './series/resolve.js';
-import type { Series } from './series/series.js';
-import type { JobScope } from './series-run.js';
 
 export interface SnapshotEstimate {
   name: string;

@@ -1,12 +1,12 @@
-import { mapLimited } from '../base/async.js';
-import { asError } from '../base/errors.js';
-import type { StreamFormat } from '../native/transfer.js';
-import { identityOf } from '../plan/identity.js';
-import type { StreamCost } from '../plan/space.js';
-import { Holdings } from '../plan/transfers.js';
-import type { SeriesSnapshot } from './layouts/layout.js';
-import { needsHealing, parentsFor } from './plan-targets.js';
-import type { PlannedTarget, SeriesRun } from './series-run.js';
+import { mapLimited } from '../../base/async.js';
+import { asError } from '../../base/errors.js';
+import type { StreamFormat } from '../../native/transfer.js';
+import { identityOf } from '../../plan/identity.js';
+import type { StreamCost } from '../../plan/space.js';
+import { Holdings } from '../../plan/transfers.js';
+import type { SeriesSnapshot } from '../../series/layouts/layout.js';
+import { needsHealing, parentsFor } from '../plan-targets.js';
+import type { PlannedTarget, SeriesRun } from '../series-run.js';
 
 export interface Step {
   snapshot: SeriesSnapshot;

@@ -1,7 +1,7 @@
-import { formatBytes } from '../base/units.js';
-import type { SpaceCheck } from '../plan/space.js';
+import { formatBytes } from '../../base/units.js';
+import type { SpaceCheck } from '../../plan/space.js';
+import type { Method } from '../run-report.js';
 import type { Estimate, SnapshotEstimate } from './estimate.js';
-import type { Method } from './report.js';
 
 // The JSON that `estimate` prints. It has all the keys of btrfs-backup-ng's.
 

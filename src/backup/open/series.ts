@@ -1,19 +1,19 @@
 import { join } from 'node:path';
-import { failureOf } from '../base/errors.js';
-import { isWithin } from '../base/paths.js';
-import { quote } from '../base/text.js';
-import { PRIVATE_FOLDER } from '../endpoints/host.js';
-import { acquire } from '../endpoints/locks.js';
-import type { TargetConfig } from '../plan/job.js';
-import { locationText } from '../plan/location.js';
-import { parseLocation } from '../plan/parse-location.js';
-import { NativeLayout } from './layouts/native.js';
-import { type Outstanding, readOutstanding } from './series/outstanding.js';
-import { wrongOwner } from './series/ownership.js';
-import { findRestoreBase } from './series/restore-base.js';
-import type { Series } from './series/series.js';
-import { SourceState } from './series/state.js';
-import type { JobScope, SeriesRun } from './series-run.js';
+import { failureOf } from '../../base/errors.js';
+import { isWithin } from '../../base/paths.js';
+import { quote } from '../../base/text.js';
+import { PRIVATE_FOLDER } from '../../hosts/host.js';
+import { acquire } from '../../hosts/locks.js';
+import type { TargetConfig } from '../../plan/job.js';
+import { locationText } from '../../plan/location.js';
+import { parseLocation } from '../../plan/parse-location.js';
+import { NativeLayout } from '../../series/layouts/native.js';
+import { type Outstanding, readOutstanding } from '../../series/outstanding.js';
+import { wrongOwner } from '../../series/ownership.js';
+import { findRestoreBase } from '../../series/restore-base.js';
+import type { Series } from '../../series/series.js';
+import { SourceState } from '../../series/state.js';
+import type { JobScope, SeriesRun } from '../series-run.js';
 
 async function lockSeries({ job, context, cleanup }: JobScope, series: Series): Promise<void> {
   const { host, folder } = series.home;

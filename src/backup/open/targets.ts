@@ -1,15 +1,15 @@
-import { asError, type SnapferryError, usageError } from '../base/errors.js';
-import { quote } from '../base/text.js';
-import { bestFormat } from '../endpoints/host.js';
-import { makeTarget } from '../endpoints/make-target.js';
-import { absent } from '../endpoints/presence.js';
-import type { Target, TargetSite } from '../endpoints/target.js';
-import type { TargetConfig } from '../plan/job.js';
-import { locationText } from '../plan/location.js';
-import { Holdings } from '../plan/transfers.js';
-import { claimSeries, isSameOwner, readSeriesRecords, type SeriesRecord, wrongOwner } from './series/ownership.js';
-import { fail, type OpenTarget, type SeriesRun, warn } from './series-run.js';
-import { verificationFor } from './verification.js';
+import { asError, type SnapferryError, usageError } from '../../base/errors.js';
+import { quote } from '../../base/text.js';
+import { bestFormat } from '../../hosts/host.js';
+import type { TargetConfig } from '../../plan/job.js';
+import { locationText } from '../../plan/location.js';
+import { Holdings } from '../../plan/transfers.js';
+import { claimSeries, isSameOwner, readSeriesRecords, type SeriesRecord, wrongOwner } from '../../series/ownership.js';
+import { makeTarget } from '../../targets/make-target.js';
+import { absent } from '../../targets/presence.js';
+import type { Target, TargetSite } from '../../targets/target.js';
+import { fail, type OpenTarget, type SeriesRun, warn } from '../series-run.js';
+import { verificationFor } from './verify-limits.js';
 
 /** Only `write` changes the target. `guarded` refuses the targets that `write` would; `look` takes any. */
 export type Access = 'write' | 'guarded' | 'look';

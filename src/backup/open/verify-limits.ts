@@ -1,6 +1,6 @@
-import { quote } from '../base/text.js';
-import type { Target, Verification } from '../endpoints/target.js';
-import { type OpenTarget, type SeriesRun, warn } from './series-run.js';
+import { quote } from '../../base/text.js';
+import type { Target, Verification } from '../../targets/target.js';
+import { type OpenTarget, type SeriesRun, warn } from '../series-run.js';
 
 /** The most that can be checked of the backups to a target before they are published, if the job asks for it. */
 export async function verificationFor({ job, series }: SeriesRun, target: Target): Promise<Verification | undefined> {

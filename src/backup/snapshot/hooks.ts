@@ -1,5 +1,5 @@
-import type { Context } from '../base/context.js';
-import { throwIfAborted } from '../base/errors.js';
+import type { Context } from '../../base/context.js';
+import { throwIfAborted } from '../../base/errors.js';
 
 /** Runs a user's shell command on this machine. Names reach it only through the environment. */
 export async function runHook(
@@ -8,7 +8,7 @@ export async function runHook(
   env: Record<string, string>,
   { log, signal }: Context,
 ): Promise<void> {
-  const { programFailure, startProgram } = await import('../base/process.js');
+  const { programFailure, startProgram } = await import('../../base/process.js');
   log.debug(`Running ${when}: ${command}`);
   // Its output joins its errors, since stdout may be JSON.
   const result = await startProgram('/bin/sh', ['-c', `exec >&2\n${command}`], { env, signal, detached: true }).result;

@@ -1,12 +1,12 @@
 import { join, relative } from 'node:path';
-import { mapLimited } from '../base/async.js';
-import { asError, failureOf, SnapferryError } from '../base/errors.js';
-import { isWithin } from '../base/paths.js';
-import { listSome, quote } from '../base/text.js';
+import { mapLimited } from '../../base/async.js';
+import { asError, failureOf, SnapferryError } from '../../base/errors.js';
+import { isWithin } from '../../base/paths.js';
+import { listSome, quote } from '../../base/text.js';
+import { NativeLayout } from '../../series/layouts/native.js';
+import { fail, type JobScope, type SeriesRun, tryStep } from '../series-run.js';
 import { runHook } from './hooks.js';
-import { NativeLayout } from './layouts/native.js';
-import { fail, type JobScope, type SeriesRun, tryStep } from './series-run.js';
-import { temporarySnapshot } from './temporary-snapshot.js';
+import { temporarySnapshot } from './temporary.js';
 
 async function swapFileError({ series }: SeriesRun): Promise<SnapferryError> {
   const [swaps = ''] = await series.host.readFiles(['/proc/swaps']).catch(() => []);

@@ -1,12 +1,12 @@
 import { dirname, join } from 'node:path';
-import type { Cleanup } from '../base/async.js';
-import { uniqueSuffix } from '../base/files.js';
-import { PRIVATE_FOLDER } from '../endpoints/host.js';
-import { holdDirectory } from '../endpoints/local/descriptors.js';
-import { packageRoot } from '../native/addon.js';
-import { type SubvolumeInfo, UNFINISHED_PREFIX } from '../native/subvolumes.js';
-import { tryLock } from '../native/system.js';
-import type { SeriesRun } from './series-run.js';
+import type { Cleanup } from '../../base/async.js';
+import { uniqueSuffix } from '../../base/files.js';
+import { PRIVATE_FOLDER } from '../../hosts/host.js';
+import { holdDirectory } from '../../hosts/local/descriptors.js';
+import { packageRoot } from '../../native/addon.js';
+import { type SubvolumeInfo, UNFINISHED_PREFIX } from '../../native/subvolumes.js';
+import { tryLock } from '../../native/system.js';
+import type { SeriesRun } from '../series-run.js';
 
 /** Each job's first temporary snapshot in each directory. Its lock also covers those named after it. */
 const leaders = new WeakMap<Cleanup, Map<string, string>>();

@@ -1,13 +1,13 @@
-import type { Context } from '../base/context.js';
-import { SnapferryError } from '../base/errors.js';
-import { shortHash } from '../base/paths.js';
-import { type Arrival, carry, type SinkLeg, type SourceLeg } from '../endpoints/carry.js';
-import type { Checkpoint } from '../endpoints/checkpoint.js';
-import type { LinkSettings, Origin } from '../endpoints/host.js';
-import type { Repairs } from '../native/analysis.js';
-import { costOf, type Step } from './pricing.js';
-import type { PlannedTarget, SeriesRun } from './series-run.js';
-import { describeFlags, recordFlags } from './side-records.js';
+import type { Context } from '../../base/context.js';
+import { SnapferryError } from '../../base/errors.js';
+import { shortHash } from '../../base/paths.js';
+import { type Arrival, carry, type SinkLeg, type SourceLeg } from '../../hosts/carry.js';
+import type { Checkpoint } from '../../hosts/checkpoint.js';
+import type { LinkSettings, Origin } from '../../hosts/host.js';
+import type { Repairs } from '../../native/analysis.js';
+import { describeFlags, recordFlags } from '../../series/side-records.js';
+import { costOf, type Step } from '../estimate/pricing.js';
+import type { PlannedTarget, SeriesRun } from '../series-run.js';
 
 /** One stream for all the targets that need exactly it. */
 export interface Attempt extends Step {

@@ -1,19 +1,19 @@
 import { setTimeout as sleep } from 'node:timers/promises';
-import { mapLimited } from '../base/async.js';
-import { cancelledError, failureOf, type SnapferryError } from '../base/errors.js';
-import { plural, quote } from '../base/text.js';
-import { formatBytes, formatSeconds, MIB } from '../base/units.js';
-import type { Arrival, Receipt } from '../endpoints/carry.js';
-import type { Checkpoint } from '../endpoints/checkpoint.js';
-import { holdsSameContent, identityOf } from '../plan/identity.js';
-import { backOffMs, recoveryFrom } from '../plan/recovery.js';
+import { mapLimited } from '../../base/async.js';
+import { cancelledError, failureOf, type SnapferryError } from '../../base/errors.js';
+import { plural, quote } from '../../base/text.js';
+import { formatBytes, formatSeconds, MIB } from '../../base/units.js';
+import type { Arrival, Receipt } from '../../hosts/carry.js';
+import type { Checkpoint } from '../../hosts/checkpoint.js';
+import { holdsSameContent, identityOf } from '../../plan/identity.js';
+import { backOffMs, recoveryFrom } from '../../plan/recovery.js';
+import type { SeriesSnapshot } from '../../series/layouts/layout.js';
+import { recordSkippedXattrs } from '../../series/side-records.js';
+import { needsHealing, parentsFor } from '../plan-targets.js';
+import type { TransferReport } from '../run-report.js';
+import { fail, type PlannedTarget, type SeriesRun, tryStep, warn } from '../series-run.js';
 import { type Attempt, type AttemptResult, checkpointTag, makeAttempt } from './attempt.js';
-import type { SeriesSnapshot } from './layouts/layout.js';
-import { needsHealing, parentsFor } from './plan-targets.js';
-import type { TransferReport } from './report.js';
 import { checkRoomAgain } from './room.js';
-import { fail, type PlannedTarget, type SeriesRun, tryStep, warn } from './series-run.js';
-import { recordSkippedXattrs } from './side-records.js';
 
 // Shorter transfers are mostly fixed costs, and say little about a target's speed.
 const TELLING_STREAM_BYTES = 16 * MIB;

@@ -1,8 +1,8 @@
-import { failureOf, SnapferryError } from '../base/errors.js';
-import { quote } from '../base/text.js';
-import { formatBytes } from '../base/units.js';
-import { identityOf } from '../plan/identity.js';
-import { keepsAll } from '../plan/retention.js';
+import { failureOf, SnapferryError } from '../../base/errors.js';
+import { quote } from '../../base/text.js';
+import { formatBytes } from '../../base/units.js';
+import { identityOf } from '../../plan/identity.js';
+import { keepsAll } from '../../plan/retention.js';
 import {
   checkSpace,
   restOf,
@@ -11,10 +11,10 @@ import {
   type StreamCost,
   sumCosts,
   upperBound,
-} from '../plan/space.js';
-import { priceSteps, rehearse } from './pricing.js';
-import { pruneTarget } from './prune.js';
-import { fail, type PlannedTarget, type SeriesRun, warn } from './series-run.js';
+} from '../../plan/space.js';
+import { priceSteps, rehearse } from '../estimate/pricing.js';
+import { pruneTarget } from '../prune.js';
+import { fail, type PlannedTarget, type SeriesRun, warn } from '../series-run.js';
 
 /** What one series still has to send to one target. */
 export interface Share {

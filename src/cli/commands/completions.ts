@@ -1,19 +1,19 @@
 import { mkdirSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { Argument, type Command } from 'commander';
+import type { Invocation } from '../invocation.js';
 import { withExamples } from '../options.js';
-import type { Session } from '../session.js';
 
 const SHELLS = ['bash', 'zsh', 'fish'] as const;
 
-export function defineCompletions(program: Command, session: Session): void {
+export function defineCompletions(program: Command, invocation: Invocation): void {
   const command = program
     .command('completions')
     .description("print a shell's completion script")
     .addArgument(new Argument('<shell>', 'which shell').choices(SHELLS))
     .action(async (shell: (typeof SHELLS)[number]) => {
       const { COMPLETIONS, outline } = await import('../manual/index.js');
-      session.finish({ text: COMPLETIONS[shell](outline(program)) });
+      invocation.finish({ text: COMPLETIONS[shell](outline(program)) });
     });
   withExamples(
     command,

@@ -7,8 +7,8 @@ import { plural, quote } from '../../base/text.js';
 import { readTextFile } from '../../base/text-file.js';
 import { DEFAULT_CONFIG_PATH } from '../../config/default-path.js';
 import { locationText } from '../../plan/location.js';
+import type { Invocation, Outcome, OutputFlags } from '../invocation.js';
 import { withExamples, withOutputOptions } from '../options.js';
-import type { Outcome, OutputFlags, Session } from '../session.js';
 
 type Flags = OutputFlags & { config?: string; output?: string; force?: boolean };
 
@@ -24,7 +24,7 @@ function deliver(toml: string, path: string, { force }: Flags, data: object): Ou
 
 async function init(flags: Flags): Promise<Outcome> {
   const [{ discoverVolumes }, { configTemplate }] = await Promise.all([
-    import('../../engine/discover.js'),
+    import('../../operate/install/discover-volumes.js'),
     import('../../config/template.js'),
   ]);
   const volumes = await discoverVolumes();
@@ -64,7 +64,7 @@ async function importFrom(path: string, flags: Flags, warn: (message: string) =>
   return deliver(toml, flags.output ?? '-', flags, { notes });
 }
 
-export function defineConfig(program: Command, session: Session): void {
+export function defineConfig(program: Command, invocation: Invocation): void {
   const config = program.command('config').description('write, check or import a config file');
   const initCommand = config
     .command('init')
@@ -72,15 +72,15 @@ export function defineConfig(program: Command, session: Session): void {
     .option('-o, --output <file>', `where to write it, or - for stdout; by default ${DEFAULT_CONFIG_PATH}`)
     .option('-c, --config <file>', 'the same')
     .option('--force', 'replace an existing file')
-    .action(async (flags: Flags) => session.finish(await session.open(flags).then(() => init(flags))));
+    .action(async (flags: Flags) => invocation.finish(await invocation.open(flags).then(() => init(flags))));
   const validateCommand = config
     .command('validate')
     .description('check a config file')
     .argument('[file]')
     .option('-c, --config <file>', 'the file to check')
     .action(async (file: string | undefined, flags: Flags) => {
-      const { log } = await session.open(flags);
-      session.finish(await validate(file ?? flags.config ?? DEFAULT_CONFIG_PATH, log.warning));
+      const { log } = await invocation.open(flags);
+      invocation.finish(await validate(file ?? flags.config ?? DEFAULT_CONFIG_PATH, log.warning));
     });
   const importCommand = config
     .command('import')
@@ -89,7 +89,7 @@ export function defineConfig(program: Command, session: Session): void {
     .option('-o, --output <file>', 'write it here, not to stdout')
     .option('--force', 'replace an existing file')
     .action(async (file: string, flags: Flags) =>
-      session.finish(await importFrom(file, flags, (await session.open(flags)).log.warning)),
+      invocation.finish(await importFrom(file, flags, (await invocation.open(flags)).log.warning)),
     );
   const examples = [
     'snapferry config init',

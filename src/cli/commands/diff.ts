@@ -1,8 +1,8 @@
 import type { Command } from 'commander';
 import { formatBytes } from '../../base/units.js';
-import type { ChangeReport, DiffReport } from '../../engine/diff.js';
+import type { ChangeReport, DiffReport } from '../../recover/diff.js';
+import type { Invocation, OutputFlags } from '../invocation.js';
 import { count, withExamples, withOutputOptions } from '../options.js';
-import type { OutputFlags, Session } from '../session.js';
 import { table } from '../table.js';
 
 type Flags = OutputFlags & { top: number; summary?: boolean };
@@ -19,7 +19,7 @@ function diffText({ changes, counts, total_bytes, largest_directories }: DiffRep
   return [...parts, `${totals.join(', ')}; ${formatBytes(total_bytes)} of new data`].filter(Boolean).join('\n\n');
 }
 
-export function defineDiff(program: Command, session: Session): void {
+export function defineDiff(program: Command, invocation: Invocation): void {
   const command = program
     .command('diff')
     .description('show what changed between two snapshots, and where the bytes are')
@@ -28,10 +28,10 @@ export function defineDiff(program: Command, session: Session): void {
     .option('--top <count>', 'how many of the largest directories to show', count, 10)
     .option('--summary', 'leave out the list of files')
     .action(async (older: string, newer: string, flags: Flags) => {
-      const context = await session.open(flags);
-      const { diffSnapshots } = await import('../../engine/diff.js');
+      const context = await invocation.open(flags);
+      const { diffSnapshots } = await import('../../recover/diff.js');
       const report = await diffSnapshots(older, newer, flags.top, context);
-      session.finish({
+      invocation.finish({
         data: flags.summary ? { ...report, changes: undefined } : report,
         text: diffText(report, flags.summary === true),
       });

@@ -1,9 +1,9 @@
 import { type Command, Option } from 'commander';
 import { usageError } from '../../base/errors.js';
-import type { DiskRequest } from '../../engine/disk/init.js';
-import { CHECKSUMS, PROFILES } from '../../engine/disk/settings.js';
+import type { DiskRequest } from '../../disks/init/init.js';
+import { CHECKSUMS, PROFILES } from '../../disks/init/settings.js';
+import type { Invocation, OutputFlags } from '../invocation.js';
 import { withExamples, withOutputOptions } from '../options.js';
-import type { OutputFlags, Session } from '../session.js';
 
 type Flags = OutputFlags & Omit<DiskRequest, 'confirm'> & { yes?: boolean };
 
@@ -33,7 +33,7 @@ async function ask(question: string, signal: AbortSignal): Promise<boolean> {
   return false;
 }
 
-export function defineDisk(program: Command, session: Session): void {
+export function defineDisk(program: Command, invocation: Invocation): void {
   const disk = program.command('disk').description('prepare a backup disk');
   const init = disk
     .command('init')
@@ -50,15 +50,15 @@ export function defineDisk(program: Command, session: Session): void {
     .option('-y, --yes', 'with --force, do not ask')
     .option('--dry-run', 'check the devices and show the mkfs.btrfs command')
     .action(async (devices: string[], flags: Flags) => {
-      const context = await session.open(flags);
+      const context = await invocation.open(flags);
       const [{ initDisk }, { configLines, diskText, erasureQuestion }] = await Promise.all([
-        import('../../engine/disk/init.js'),
+        import('../../disks/init/init.js'),
         import('../text/disk.js'),
       ]);
       const confirm: DiskRequest['confirm'] = async (holding) =>
         flags.yes ?? ask(erasureQuestion(holding), context.signal);
       const report = await initDisk(devices, { ...flags, confirm }, context);
-      session.finish({
+      invocation.finish({
         data: { ...report, config: report.uuid && configLines(report.uuid, report.label) },
         text: diskText(report),
       });

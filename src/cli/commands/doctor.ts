@@ -4,11 +4,11 @@ import { withoutCredentials } from '../../base/secrets.js';
 import { plural, printable } from '../../base/text.js';
 import { DEFAULT_CONFIG_PATH } from '../../config/default-path.js';
 import type { JobFlags } from '../../config/flags.js';
-import type { DoctorReport } from '../../engine/doctor/doctor.js';
+import type { DoctorReport } from '../../operate/doctor/doctor.js';
 import { type ChosenJobs, type ConfigFlags, chooseJobs } from '../config-choice.js';
+import type { Invocation, OutputFlags } from '../invocation.js';
 import { withConfigOptions, withSeriesOptions, withSshOptions } from '../job-options.js';
 import { withExamples, withOutputOptions } from '../options.js';
-import type { OutputFlags, Session } from '../session.js';
 
 type Flags = JobFlags & ConfigFlags & OutputFlags;
 
@@ -23,21 +23,21 @@ function doctorText({ findings, errors, warnings }: DoctorReport, quiet: boolean
   return [...lines, ...(quiet ? [] : [`\n${plural(errors, 'error')}, ${plural(warnings, 'warning')}`])].join('\n');
 }
 
-export function defineDoctor(program: Command, session: Session): void {
+export function defineDoctor(program: Command, invocation: Invocation): void {
   const command = program
     .command('doctor')
     .description('look for what would make backups fail, or worth less, and say how to mend it')
     .argument('[source]', "without it, the config file's volumes, or else only this machine")
     .argument('[dest...]', "the source's targets")
     .action(async (source: string | undefined, targets: string[], flags: Flags) => {
-      const context = await session.open(flags);
+      const context = await invocation.open(flags);
       const hasJobs = (source ?? flags.config ?? flags.volume) !== undefined || existsSync(DEFAULT_CONFIG_PATH);
       const { jobs, config }: ChosenJobs = hasJobs
         ? await chooseJobs(source === undefined ? [] : [source, ...targets], flags)
         : { jobs: [], config: undefined };
-      const { runDoctor, doctorError } = await import('../../engine/doctor/doctor.js');
+      const { runDoctor, doctorError } = await import('../../operate/doctor/doctor.js');
       const report = await runDoctor(jobs, config, context);
-      session.finish({
+      invocation.finish({
         data: report,
         text: withoutCredentials(doctorText(report, flags.quiet === true)),
         error: doctorError(report),

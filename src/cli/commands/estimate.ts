@@ -1,15 +1,15 @@
 import { type Command, Option } from 'commander';
+import type { EstimateReport } from '../../backup/estimate/report.js';
+import { noRoomError } from '../../backup/transfer/room.js';
 import { SnapferryError, usageError } from '../../base/errors.js';
 import { plural, quote } from '../../base/text.js';
 import { formatBytes, formatSeconds } from '../../base/units.js';
 import type { JobFlags } from '../../config/flags.js';
-import type { EstimateReport } from '../../engine/estimate-report.js';
-import { noRoomError } from '../../engine/room.js';
 import { checkPrefix } from '../../plan/names.js';
 import { type ConfigFlags, chooseJobs, openWithConfig } from '../config-choice.js';
+import type { Invocation, OutputFlags } from '../invocation.js';
 import { withConfigOptions, withPlanOptions, withSeriesOptions, withSshOptions } from '../job-options.js';
 import { count, parsedBy, withExamples, withOutputOptions } from '../options.js';
-import type { OutputFlags, Session } from '../session.js';
 import { table } from '../table.js';
 import { pricedRow } from '../text/run.js';
 
@@ -42,7 +42,7 @@ function estimateText(report: EstimateReport): string {
     .join('\n');
 }
 
-async function estimate(operands: string[], flags: Flags, session: Session): Promise<void> {
+async function estimate(operands: string[], flags: Flags, invocation: Invocation): Promise<void> {
   const skipFsChecks = flags.fsChecks !== 'strict';
   const { jobs, config } = await chooseJobs(operands, {
     ...flags,
@@ -58,10 +58,10 @@ async function estimate(operands: string[], flags: Flags, session: Session): Pro
         ? 'estimate needs a destination'
         : `there is no target ${flags.target}; they count from 0`,
     );
-  const context = await openWithConfig(session, flags, config);
+  const context = await openWithConfig(invocation, flags, config);
   const [{ estimateTransfers }, { estimateReport }] = await Promise.all([
-    import('../../engine/estimate.js'),
-    import('../../engine/estimate-report.js'),
+    import('../../backup/estimate/estimate.js'),
+    import('../../backup/estimate/report.js'),
   ]);
   const result = await estimateTransfers(job, target, context);
   const report = estimateReport(result, flags.checkSpace === true);
@@ -70,10 +70,10 @@ async function estimate(operands: string[], flags: Flags, session: Session): Pro
   if (flags.checkSpace && !check)
     error = new SnapferryError('UNSUPPORTED', `the free space at ${quote(result.destination)} cannot be known`);
   if (flags.checkSpace && check && !check.sufficient) error = noRoomError(result.destination, check);
-  session.finish({ data: report, text: estimateText(report), error });
+  invocation.finish({ data: report, text: estimateText(report), error });
 }
 
-export function defineEstimate(program: Command, session: Session): void {
+export function defineEstimate(program: Command, invocation: Invocation): void {
   const command = program
     .command('estimate')
     .description('say to the byte what the existing snapshots will cost to send')
@@ -88,7 +88,7 @@ export function defineEstimate(program: Command, session: Session): void {
         .default('auto'),
     )
     .option('--no-fs-checks', 'the same as --fs-checks skip')
-    .action((_source, _dest, flags: Flags) => estimate(command.args, flags, session));
+    .action((_source, _dest, flags: Flags) => estimate(command.args, flags, invocation));
   withExamples(
     withOutputOptions(withSshOptions(withSeriesOptions(withPlanOptions(withConfigOptions(command))))),
     'snapferry estimate /home /mnt/backup --check-space',

@@ -4,8 +4,8 @@ import { printableLines, quote } from '../../base/text.js';
 import type { Compression } from '../../image/compress.js';
 import type { Confirm } from '../../image/make.js';
 import type { ImageRequest } from '../../image/plan.js';
+import type { Invocation, OutputFlags } from '../invocation.js';
 import { count, repeatable, withExamples, withOutputOptions } from '../options.js';
-import type { OutputFlags, Session } from '../session.js';
 import { checksText, planText, resultText } from '../text/image.js';
 
 interface Flags extends OutputFlags {
@@ -58,21 +58,21 @@ function confirmation(image: string, flags: Flags, signal: AbortSignal): Confirm
   };
 }
 
-function defineVerify(parent: Command, session: Session): void {
+function defineVerify(parent: Command, invocation: Invocation): void {
   const command = parent
     .command('verify')
     .description("check an image's partition table, its filesystems, and the ids that it boots by")
     .argument('<image>')
     .action(async (image: string, flags: OutputFlags) => {
-      const context = await session.open(flags);
+      const context = await invocation.open(flags);
       const { verdict, verifyImage } = await import('../../image/verify.js');
       const report = await verifyImage(image, context);
-      session.finish({ data: report, text: checksText(report.checks), error: verdict(report.image, report.checks) });
+      invocation.finish({ data: report, text: checksText(report.checks), error: verdict(report.image, report.checks) });
     });
   withExamples(withOutputOptions(command), 'snapferry image verify /mnt/backup/board.img');
 }
 
-export function defineImage(program: Command, session: Session): void {
+export function defineImage(program: Command, invocation: Invocation): void {
   const command = program
     .command('image')
     .description('make or update a minimal bootable image of this system')
@@ -91,16 +91,16 @@ export function defineImage(program: Command, session: Session): void {
     .addOption(new Option('--compress <format>', 'also write a compressed copy').choices(['zstd', 'xz']))
     .option('--dry-run', 'show the layout, the size and what is left out')
     .action(async (image: string, extraMib: number | undefined, flags: Flags) => {
-      const context = await session.open(flags, flags.log ? { level: 'debug', file: `${image}.log` } : {});
+      const context = await invocation.open(flags, flags.log ? { level: 'debug', file: `${image}.log` } : {});
       const { makeImage } = await import('../../image/make.js');
       const { report, error } = await makeImage(
         requestFrom(image, extraMib, flags),
         confirmation(image, flags, context.signal),
         context,
       );
-      session.finish({ data: report, text: flags.dryRun ? planText(report) : resultText(report), error });
+      invocation.finish({ data: report, text: flags.dryRun ? planText(report) : resultText(report), error });
     });
-  defineVerify(command, session);
+  defineVerify(command, invocation);
   withExamples(
     withOutputOptions(command),
     'snapferry image -a /mnt/backup/board.img',

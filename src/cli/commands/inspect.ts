@@ -2,11 +2,11 @@ import { type Command, InvalidArgumentError, Option } from 'commander';
 import { usageError } from '../../base/errors.js';
 import { printable } from '../../base/text.js';
 import { formatBytes, MIB, parseSize } from '../../base/units.js';
+import type { Invocation, Outcome, OutputFlags } from '../invocation.js';
 import { examplesOf, parsedBy, withExamples, withOutputOptions } from '../options.js';
-import type { Outcome, OutputFlags, Session } from '../session.js';
 import { filesText, qgroupsText, superText, usageText } from '../text/inspect.js';
 
-type Engine = typeof import('../../engine/inspect/index.js');
+type Inspector = typeof import('../../disks/inspect/index.js');
 type Flags = OutputFlags & {
   copy: string;
   all?: boolean;
@@ -32,13 +32,13 @@ const rangeLength = parsedBy((text) => {
 
 const shown = <T extends object>(data: T, text: (data: T) => string): Outcome => ({ data, text: text(data) });
 
-export function defineInspect(program: Command, session: Session): void {
+export function defineInspect(program: Command, invocation: Invocation): void {
   const inspect = program.command('inspect').description('look inside a btrfs filesystem, device or image');
   const add = (name: string, description: string, example: string): Command =>
     withExamples(inspect.command(name).description(description), `snapferry inspect ${name} ${example}`);
-  const answer = async (flags: Flags, work: (engine: Engine) => Promise<Outcome>): Promise<void> => {
-    await session.open(flags);
-    session.finish(await work(await import('../../engine/inspect/index.js')));
+  const answer = async (flags: Flags, work: (inspector: Inspector) => Promise<Outcome>): Promise<void> => {
+    await invocation.open(flags);
+    invocation.finish(await work(await import('../../disks/inspect/index.js')));
   };
 
   add('super', 'show a superblock and check its checksum', '--all /dev/sdb1')
@@ -46,29 +46,29 @@ export function defineInspect(program: Command, session: Session): void {
     .addOption(new Option('-s, --copy <number>', 'which copy').choices(['0', '1', '2']).default('0'))
     .addOption(new Option('-a, --all', 'every copy').conflicts('copy'))
     .action((device: string, flags: Flags) =>
-      answer(flags, async (engine) => {
-        const report = engine.inspectSuper(device, flags.all ? 'all' : Number(flags.copy));
-        return { ...shown(report, superText), error: engine.superblockDamage(report) };
+      answer(flags, async (inspector) => {
+        const report = inspector.inspectSuper(device, flags.all ? 'all' : Number(flags.copy));
+        return { ...shown(report, superText), error: inspector.superblockDamage(report) };
       }),
     );
   add('rootid', 'show the id of the subvolume that a path lies in', '/home/notes.txt')
     .argument('<path>', 'a file or directory')
     .action((path: string, flags: Flags) =>
-      answer(flags, async (engine) => shown(await engine.inspectRootId(path), ({ rootid }) => String(rootid))),
+      answer(flags, async (inspector) => shown(await inspector.inspectRootId(path), ({ rootid }) => String(rootid))),
     );
   add('subvolid-resolve', "show a subvolume's path from the top-level subvolume", '257 /home')
     .argument('<id>', "the subvolume's id", unsigned)
     .argument('<path>', ON_FILESYSTEM)
     .action((id: bigint, path: string, flags: Flags) =>
-      answer(flags, async (engine) =>
-        shown(await engine.resolveSubvolumeId(id, path), ({ subvolume }) => printable(subvolume) || '/'),
+      answer(flags, async (inspector) =>
+        shown(await inspector.resolveSubvolumeId(id, path), ({ subvolume }) => printable(subvolume) || '/'),
       ),
     );
   add('inode-resolve', 'show every name of an inode', '4711 /home')
     .argument('<inode>', "the inode's number", unsigned)
     .argument('<path>', "any path in the inode's subvolume")
     .action((inode: bigint, path: string, flags: Flags) =>
-      answer(flags, async (engine) => shown(await engine.resolveInodeNumber(inode, path), filesText)),
+      answer(flags, async (inspector) => shown(await inspector.resolveInodeNumber(inode, path), filesText)),
     );
   add(
     'logical-resolve',
@@ -80,9 +80,9 @@ export function defineInspect(program: Command, session: Session): void {
     .option('--length <size>', 'all files in so many bytes from there; 64K for an address from a scrub', rangeLength, 1)
     .option('-o, --ignore-offset', 'also the files that use other parts of its extent')
     .action((address: bigint, path: string, flags: Flags) =>
-      answer(flags, async (engine) =>
+      answer(flags, async (inspector) =>
         shown(
-          await engine.resolveLogical(
+          await inspector.resolveLogical(
             { address, length: flags.length, wholeExtent: flags.ignoreOffset === true },
             path,
           ),
@@ -94,9 +94,9 @@ export function defineInspect(program: Command, session: Session): void {
     .argument('<path>', ON_FILESYSTEM)
     .option('--id <devid>', 'which device; by default the first', unsigned)
     .action((path: string, flags: Flags) =>
-      answer(flags, async (engine) =>
+      answer(flags, async (inspector) =>
         shown(
-          await engine.inspectMinimumSize(path, flags.id),
+          await inspector.inspectMinimumSize(path, flags.id),
           ({ min_size_bytes: bytes }) => `${bytes} bytes (${formatBytes(bytes)})`,
         ),
       ),
@@ -105,12 +105,12 @@ export function defineInspect(program: Command, session: Session): void {
     .argument('<path>', ON_FILESYSTEM)
     .option('--sync', 'commit first, so that recent writes count')
     .action((path: string, flags: Flags) =>
-      answer(flags, async (engine) => shown(await engine.inspectQgroups(path, flags.sync === true), qgroupsText)),
+      answer(flags, async (inspector) => shown(await inspector.inspectQgroups(path, flags.sync === true), qgroupsText)),
     );
   add('usage', 'show space by kind of chunk and by device', '/mnt/backup')
     .argument('<path>', ON_FILESYSTEM)
     .action((path: string, flags: Flags) =>
-      answer(flags, async (engine) => shown(await engine.inspectUsage(path), usageText)),
+      answer(flags, async (inspector) => shown(await inspector.inspectUsage(path), usageText)),
     );
 
   for (const command of inspect.commands) withOutputOptions(command);

@@ -3,12 +3,12 @@ import { type Command, Option } from 'commander';
 import { usageError } from '../../base/errors.js';
 import { quote } from '../../base/text.js';
 import { DEFAULT_CONFIG_PATH } from '../../config/default-path.js';
-import type { InstallReport, UnitPlace } from '../../engine/install/install.js';
+import type { InstallReport, UnitPlace } from '../../operate/install/install.js';
 import { locationText } from '../../plan/location.js';
 import { type ConfigFlags, chooseJobs } from '../config-choice.js';
+import type { Invocation, OutputFlags } from '../invocation.js';
 import { withConfigOptions } from '../job-options.js';
 import { withExamples, withOutputOptions } from '../options.js';
-import type { OutputFlags, Session } from '../session.js';
 
 type Flags = ConfigFlags &
   OutputFlags &
@@ -36,8 +36,8 @@ function installText({ dry_run, units, timer, calendar, enabled, started }: Inst
   return [...units.map(({ path }) => `Wrote ${quote(path)}`), next].join('\n');
 }
 
-async function install(flags: Flags, session: Session): Promise<void> {
-  const context = await session.open(flags);
+async function install(flags: Flags, invocation: Invocation): Promise<void> {
+  const context = await invocation.open(flags);
   const calendar = flags.oncalendar?.trim() ?? flags.timer;
   if (calendar === undefined)
     throw usageError('a schedule is needed', 'Use --timer hourly, daily or weekly, or --oncalendar.');
@@ -47,12 +47,12 @@ async function install(flags: Flags, session: Session): Promise<void> {
   for (const warning of config?.warnings ?? []) context.log.warning(warning);
   const volumes = flags.volume ? [...new Set(jobs.map(({ source }) => locationText(source)))] : [];
   const runArguments = ['--config', path, ...volumes.flatMap((volume) => ['--volume', volume])];
-  const { installTimer } = await import('../../engine/install/install.js');
+  const { installTimer } = await import('../../operate/install/install.js');
   const report = await installTimer({ ...flags, calendar, spread: flags.timer !== undefined, runArguments }, context);
-  session.finish({ data: report, text: installText(report) });
+  invocation.finish({ data: report, text: installText(report) });
 }
 
-export function defineInstall(program: Command, session: Session): void {
+export function defineInstall(program: Command, invocation: Invocation): void {
   const command = program
     .command('install')
     .description("run the config file's backups on a systemd timer")
@@ -62,7 +62,7 @@ export function defineInstall(program: Command, session: Session): void {
     .option('--oncalendar <event>', 'or when, as in systemd.time(7)')
     .option('--no-enable', 'write the units, and do not start the timer')
     .option('--dry-run', 'only show the units')
-    .action((flags: Flags) => install(flags, session));
+    .action((flags: Flags) => install(flags, invocation));
   withExamples(
     withUnitOptions(withConfigOptions(command)),
     'snapferry install --timer hourly',
@@ -70,15 +70,15 @@ export function defineInstall(program: Command, session: Session): void {
   );
 }
 
-export function defineUninstall(program: Command, session: Session): void {
+export function defineUninstall(program: Command, invocation: Invocation): void {
   const command = program
     .command('uninstall')
     .description('stop and remove the timer; snapshots, backups and the config file stay')
     .action(async (flags: Flags) => {
-      const context = await session.open(flags);
-      const report = await (await import('../../engine/install/install.js')).uninstallTimer(flags, context);
+      const context = await invocation.open(flags);
+      const report = await (await import('../../operate/install/install.js')).uninstallTimer(flags, context);
       const lines = report.removed.map((path) => `Removed ${quote(path)}`);
-      session.finish({ data: report, text: lines.join('\n') || `No timer named ${flags.name} is installed.` });
+      invocation.finish({ data: report, text: lines.join('\n') || `No timer named ${flags.name} is installed.` });
     });
   withExamples(withUnitOptions(command), 'snapferry uninstall', 'snapferry uninstall --name snapferry-media');
 }

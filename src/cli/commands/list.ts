@@ -4,14 +4,14 @@ import { SnapferryError, usageError } from '../../base/errors.js';
 import { plural, printable, quote } from '../../base/text.js';
 import { formatBytes } from '../../base/units.js';
 import { type ReadFlags, targetFromFlags } from '../../config/flags.js';
-import type { ListedLocation } from '../../engine/list.js';
 import { DEFAULT_TARGET, type Job, type TargetConfig } from '../../plan/job.js';
 import { locationText } from '../../plan/location.js';
 import { formatTimestamp } from '../../plan/names.js';
+import type { ListedLocation } from '../../recover/list.js';
 import { type ConfigFlags, chooseJobs, openWithConfig } from '../config-choice.js';
+import type { Invocation, OutputFlags } from '../invocation.js';
 import { withConfigOptions, withReadOptions } from '../job-options.js';
 import { withExamples, withOutputOptions } from '../options.js';
-import type { OutputFlags, Session } from '../session.js';
 import { table } from '../table.js';
 
 type Flags = ConfigFlags & ReadFlags & OutputFlags & { prefix?: string; path?: string; scratch?: string };
@@ -54,11 +54,11 @@ function locationToText({ location, series, items, unrecognised, error }: Listed
 async function showVersions(
   [location, ...more]: string[],
   flags: Flags & { path: string },
-  session: Session,
+  invocation: Invocation,
 ): Promise<void> {
   if (location === undefined || more.length > 0) throw usageError('--path needs exactly one location');
-  const { listVersions } = await import('../../engine/restore/versions.js');
-  const report = await listVersions(targetFromFlags(location, flags), flags, await session.open(flags));
+  const { listVersions } = await import('../../recover/versions.js');
+  const report = await listVersions(targetFromFlags(location, flags), flags, await invocation.open(flags));
   const rows = report.versions.map(({ modified, type, size_bytes, backups }) => [
     formatTimestamp(Date.parse(modified), '%F %T'),
     type === 'file' ? formatBytes(size_bytes) : type,
@@ -68,21 +68,21 @@ async function showVersions(
     rows.length === 0
       ? new SnapferryError('NOT_FOUND', `no backup in ${quote(report.location)} has ${quote(report.path)}`)
       : undefined;
-  session.finish({ data: report, text: table(rows), error });
+  invocation.finish({ data: report, text: table(rows), error });
 }
 
-export function defineList(program: Command, session: Session): void {
+export function defineList(program: Command, invocation: Invocation): void {
   const command = program
     .command('list')
     .description('list snapshots and backups')
     .argument('[location...]', "a target, a source or a snapshot folder; without any, the config file's")
     .option('--path <subpath>', 'show the versions of this file or directory')
     .action(async (locations: string[], flags: Flags) => {
-      if (flags.path !== undefined) return showVersions(locations, { ...flags, path: flags.path }, session);
+      if (flags.path !== undefined) return showVersions(locations, { ...flags, path: flags.path }, invocation);
       const chosen = locations.length > 0 ? undefined : await chooseJobs([], flags);
       const configs = chosen ? locationsOf(chosen.jobs) : locations.map((text) => targetFromFlags(text, flags));
-      const context = await openWithConfig(session, flags, chosen?.config);
-      const { listLocations } = await import('../../engine/list.js');
+      const context = await openWithConfig(invocation, flags, chosen?.config);
+      const { listLocations } = await import('../../recover/list.js');
       const report = await listLocations(configs, flags.prefix, context);
       const errors = report.locations.flatMap(({ error }, index) => (error && !configs[index]?.optional ? error : []));
       const partial = errors.length > 0 && errors.length < configs.length;
@@ -90,7 +90,7 @@ export function defineList(program: Command, session: Session): void {
         ? new SnapferryError('PARTIAL', errors.map(({ message }) => message).join('\n'))
         : errors[0];
       const shown = report.locations.filter((each) => !errors.some((one) => one === each.error));
-      session.finish({ data: report, text: shown.map(locationToText).join('\n'), error });
+      invocation.finish({ data: report, text: shown.map(locationToText).join('\n'), error });
     });
   withExamples(
     withOutputOptions(withReadOptions(withConfigOptions(command))),

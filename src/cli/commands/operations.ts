@@ -1,5 +1,5 @@
 import type { Command } from 'commander';
-import type { Session } from '../session.js';
+import type { Invocation } from '../invocation.js';
 import { defineCompletions, defineManPages } from './completions.js';
 import { defineDisk } from './disk.js';
 import { defineDoctor } from './doctor.js';
@@ -8,7 +8,7 @@ import { defineInstall, defineUninstall } from './install.js';
 import { defineStatus } from './status.js';
 
 /** The commands for installing, watching and preparing. */
-export const OPERATION_COMMANDS: ((program: Command, session: Session) => void)[] = [
+export const OPERATION_COMMANDS: ((program: Command, invocation: Invocation) => void)[] = [
   defineStatus,
   defineDoctor,
   defineInstall,

@@ -1,7 +1,7 @@
 import type { Command } from 'commander';
 import { usageError } from '../../base/errors.js';
+import type { Invocation } from '../invocation.js';
 import { count, repeatable, withExamples } from '../options.js';
-import type { Session } from '../session.js';
 
 interface Flags {
   file?: string;
@@ -16,7 +16,7 @@ interface Flags {
   verbose: number;
 }
 
-export function defineReceive(program: Command, session: Session): void {
+export function defineReceive(program: Command, invocation: Invocation): void {
   const command = program
     .command('receive')
     .description('build subvolumes from a send stream, like btrfs receive')
@@ -37,12 +37,12 @@ export function defineReceive(program: Command, session: Session): void {
     .option('-q, --quiet', 'print only errors')
     .option('-v, --verbose', 'say more; twice, print each command', (_value: string, level: number) => level + 1, 0)
     .action(async (directory: string | undefined, flags: Flags) => {
-      const context = await session.open({ quiet: flags.quiet, verbosity: flags.verbose > 0 ? 'debug' : undefined });
-      const { dumpStreams, receiveStreams } = await import('../../engine/receive.js');
+      const context = await invocation.open({ quiet: flags.quiet, verbosity: flags.verbose > 0 ? 'debug' : undefined });
+      const { dumpStreams, receiveStreams } = await import('../../streams/receive.js');
       if (flags.dump) await dumpStreams(flags, context);
       else if (directory === undefined) throw usageError('receive needs the directory to receive into, or --dump');
       else await receiveStreams({ ...flags, directory, traceCommands: flags.verbose > 1 }, context);
-      session.finish({});
+      invocation.finish({});
     });
   withExamples(
     command,

@@ -2,10 +2,10 @@ import type { Command } from 'commander';
 import { formatBytes, formatSeconds, parseSize } from '../../base/units.js';
 import { type ReadFlags, targetFromFlags } from '../../config/flags.js';
 import { parseMoment } from '../../config/moment.js';
-import type { RestoreReport, RestoreRequest } from '../../engine/restore/restore.js';
+import type { RestoreReport, RestoreRequest } from '../../recover/restore/restore.js';
+import type { Invocation, OutputFlags } from '../invocation.js';
 import { withReadOptions } from '../job-options.js';
 import { parsedBy, withExamples, withOutputOptions } from '../options.js';
-import type { OutputFlags, Session } from '../session.js';
 
 type Flags = RestoreRequest & ReadFlags & OutputFlags;
 
@@ -18,7 +18,7 @@ function restoreText({ snapshot, path, parent, stream_bytes, seconds, nested, re
   ].join('\n');
 }
 
-export function defineRestore(program: Command, session: Session): void {
+export function defineRestore(program: Command, invocation: Invocation): void {
   const command = program
     .command('restore')
     .description('bring a backup back as a writable subvolume, or get files out of it')
@@ -36,10 +36,10 @@ export function defineRestore(program: Command, session: Session): void {
     .option('--rate-limit <rate>', 'bytes a second, such as 30M', parsedBy(parseSize))
     .action(async (backups: string, newPath: string, flags: Flags) => {
       const config = targetFromFlags(backups, flags);
-      const context = await session.open(flags);
-      const { restoreBackup } = await import('../../engine/restore/restore.js');
+      const context = await invocation.open(flags);
+      const { restoreBackup } = await import('../../recover/restore/restore.js');
       const report = await restoreBackup(config, newPath, flags, context);
-      session.finish({ data: report, text: restoreText(report) });
+      invocation.finish({ data: report, text: restoreText(report) });
     });
   withExamples(
     withOutputOptions(withReadOptions(command)),

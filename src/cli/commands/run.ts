@@ -1,13 +1,13 @@
 import type { Command } from 'commander';
+import { runJobs } from '../../backup/run.js';
+import { overallError } from '../../backup/run-report.js';
 import { VERSION } from '../../base/version.js';
 import type { JobFlags } from '../../config/flags.js';
-import { overallError } from '../../engine/report.js';
-import { runJobs } from '../../engine/run.js';
 import type { Job } from '../../plan/job.js';
 import { type ChosenJobs, type ConfigFlags, chooseJobs, openWithConfig } from '../config-choice.js';
+import type { Invocation, OutputFlags } from '../invocation.js';
 import { withRunOptions } from '../job-options.js';
 import { withExamples, withOutputOptions } from '../options.js';
-import type { OutputFlags, Session } from '../session.js';
 import { dryRunText } from '../text/run.js';
 
 type Flags = JobFlags & ConfigFlags & OutputFlags;
@@ -43,17 +43,18 @@ function limitSteps(job: Job, command: Task['command']): Job {
   return { ...job, steps: { snapshot: step('snapshot'), transfer: step('transfer'), prune: step('prune') } };
 }
 
-export async function runTasks(tasks: readonly Task[], session: Session): Promise<void> {
+export async function runTasks(tasks: readonly Task[], invocation: Invocation): Promise<void> {
   const flags: Flags = Object.assign({}, ...tasks.map((task) => task.flags), {
     progress: tasks.every((task) => task.flags.progress),
   });
   const config = tasks.find((task) => task.config)?.config;
-  const context = await openWithConfig(session, flags, config);
+  const context = await openWithConfig(invocation, flags, config);
   const jobs = tasks.flatMap((task) => task.jobs.map((job) => limitSteps(job, task.command)));
   const report = await runJobs(jobs, config?.parallelVolumes ?? jobs.length, context);
-  if (config && !report.dry_run) await (await import('../../engine/after-run.js')).announceRun(report, config, context);
+  if (config && !report.dry_run)
+    await (await import('../../operate/notify/announce.js')).announceRun(report, config, context);
   const text = report.dry_run ? dryRunText(report, tasks[0]?.command === 'prune') : undefined;
-  session.finish({ data: report, text, error: overallError(report), logged: true });
+  invocation.finish({ data: report, text, error: overallError(report), logged: true });
 }
 
 export function defineRun(program: Command, tasks: Task[]): void {

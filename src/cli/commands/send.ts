@@ -1,6 +1,6 @@
 import type { Command } from 'commander';
+import type { Invocation } from '../invocation.js';
 import { count, repeatable, withExamples } from '../options.js';
-import type { Session } from '../session.js';
 
 interface Flags {
   parent?: string;
@@ -14,7 +14,7 @@ interface Flags {
   verbose?: boolean;
 }
 
-export function defineSend(program: Command, session: Session): void {
+export function defineSend(program: Command, invocation: Invocation): void {
   const command = program
     .command('send')
     .description('write the send stream of read-only snapshots, like btrfs send')
@@ -29,10 +29,10 @@ export function defineSend(program: Command, session: Session): void {
     .option('-q, --quiet', 'print only errors')
     .option('-v, --verbose', 'say more')
     .action(async (snapshots: string[], flags: Flags) => {
-      const context = await session.open({ quiet: flags.quiet, verbosity: flags.verbose ? 'debug' : undefined });
-      const { sendStreams } = await import('../../engine/send.js');
+      const context = await invocation.open({ quiet: flags.quiet, verbosity: flags.verbose ? 'debug' : undefined });
+      const { sendStreams } = await import('../../streams/send.js');
       await sendStreams({ ...flags, snapshots, cloneSources: flags.cloneSource ?? [], noData: !flags.data }, context);
-      session.finish({});
+      invocation.finish({});
     });
   withExamples(
     command,

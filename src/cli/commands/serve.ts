@@ -3,11 +3,11 @@ import { resolve } from 'node:path';
 import { type Command, Option } from 'commander';
 import { usageError } from '../../base/errors.js';
 import { quote } from '../../base/text.js';
-import type { ServeOptions } from '../../endpoints/serve/permissions.js';
+import type { ServeOptions } from '../../hosts/serve/permissions.js';
+import type { Invocation } from '../invocation.js';
 import { withExamples } from '../options.js';
-import type { Session } from '../session.js';
 
-export function defineServe(program: Command, session: Session): void {
+export function defineServe(program: Command, invocation: Invocation): void {
   const command = program
     .command('serve')
     .description("be the far side of another machine's snapferry, on stdin and stdout")
@@ -21,10 +21,10 @@ export function defineServe(program: Command, session: Session): void {
         throw usageError('--append-only and --read-only need --root');
       if (root !== undefined && !statSync(root, { throwIfNoEntry: false })?.isDirectory())
         throw usageError(`${quote(root)} is not a directory`);
-      const { signal } = await session.open({});
-      const { serve } = await import('../../endpoints/serve/server.js');
+      const { signal } = await invocation.open({});
+      const { serve } = await import('../../hosts/serve/server.js');
       await serve(options, signal);
-      session.finish({});
+      invocation.finish({});
     });
   withExamples(command, 'restrict,command="snapferry serve --root /backups/laptop --append-only" ssh-ed25519 AAAA...');
 }

@@ -4,23 +4,23 @@ import { writeAtomically } from '../../base/files.js';
 import { withoutCredentials } from '../../base/secrets.js';
 import type { JobFlags } from '../../config/flags.js';
 import { type ConfigFlags, chooseJobs, openWithConfig } from '../config-choice.js';
+import type { Invocation, OutputFlags } from '../invocation.js';
 import { seconds, withConfigOptions, withSeriesOptions, withSshOptions } from '../job-options.js';
 import { count, withExamples, withOutputOptions } from '../options.js';
-import type { OutputFlags, Session } from '../session.js';
 
 type Flags = JobFlags &
   ConfigFlags &
   OutputFlags & { maxAge?: number; prometheus?: boolean; output?: string; transactions?: boolean; limit: number };
 
-async function status(operands: string[], flags: Flags, session: Session): Promise<void> {
+async function status(operands: string[], flags: Flags, invocation: Invocation): Promise<void> {
   if (flags.output !== undefined && !flags.prometheus) throw usageError('--output needs --prometheus');
   const { jobs, config } = await chooseJobs(operands, flags);
-  const context = await openWithConfig(session, flags, config);
+  const context = await openWithConfig(invocation, flags, config);
   if (flags.transactions && !config?.transactionLog)
     throw usageError('--transactions needs transaction_log under [global] in the config file');
   const [{ readStatus, statusError }, { readTransactions }, { statusText }, { prometheusText }] = await Promise.all([
-    import('../../engine/status/status.js'),
-    import('../../engine/notify/transaction-log.js'),
+    import('../../operate/status/status.js'),
+    import('../../operate/notify/transaction-log.js'),
     import('../text/status.js'),
     import('../text/prometheus.js'),
   ]);
@@ -32,10 +32,10 @@ async function status(operands: string[], flags: Flags, session: Session): Promi
   };
   const text = flags.prometheus ? prometheusText(report) : withoutCredentials(statusText(report));
   if (flags.output !== undefined) writeAtomically(flags.output, `${text}\n`);
-  session.finish({ data: report, text: flags.output === undefined ? text : undefined, error: statusError(report) });
+  invocation.finish({ data: report, text: flags.output === undefined ? text : undefined, error: statusError(report) });
 }
 
-export function defineStatus(program: Command, session: Session): void {
+export function defineStatus(program: Command, invocation: Invocation): void {
   const command = program
     .command('status')
     .description('show how old the backups are, what is pending, and what went wrong')
@@ -47,7 +47,7 @@ export function defineStatus(program: Command, session: Session): void {
     .option('-t, --transactions', 'also show the end of the transaction log')
     .option('-n, --limit <count>', 'how many transactions', count, 10)
     .action((source: string | undefined, targets: string[], flags: Flags) =>
-      status(source === undefined ? [] : [source, ...targets], flags, session),
+      status(source === undefined ? [] : [source, ...targets], flags, invocation),
     );
   withExamples(
     withOutputOptions(withSshOptions(withSeriesOptions(withConfigOptions(command)))),

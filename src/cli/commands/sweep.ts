@@ -1,5 +1,5 @@
 import type { Command } from 'commander';
-import { LocalHost } from '../../endpoints/local/local-host.js';
+import { LocalHost } from '../../hosts/local/local-host.js';
 
 /** Not for users: a dry run's watcher calls this if the run is killed. */
 export function defineSweep(program: Command): void {

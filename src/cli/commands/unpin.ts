@@ -3,13 +3,13 @@ import type { JobFlags } from '../../config/flags.js';
 import { locationText } from '../../plan/location.js';
 import { parseLocation } from '../../plan/parse-location.js';
 import { type ConfigFlags, chooseJobs, openWithConfig } from '../config-choice.js';
+import type { Invocation, OutputFlags } from '../invocation.js';
 import { withConfigOptions, withSeriesOptions, withSshOptions } from '../job-options.js';
 import { withExamples, withOutputOptions } from '../options.js';
-import type { OutputFlags, Session } from '../session.js';
 
 type Flags = JobFlags & ConfigFlags & OutputFlags & { disk?: string };
 
-export function defineUnpin(program: Command, session: Session): void {
+export function defineUnpin(program: Command, invocation: Invocation): void {
   const command = program
     .command('unpin')
     .description('forget a retired disk, so that the snapshot kept for it can be pruned')
@@ -19,14 +19,14 @@ export function defineUnpin(program: Command, session: Session): void {
     .option('--disk <uuid>', 'which of several disks, or all')
     .action(async (first: string, second: string | undefined, flags: Flags) => {
       const { jobs, config } = await chooseJobs(second === undefined ? [] : [first], flags);
-      const context = await openWithConfig(session, flags, config);
-      const { releasePins } = await import('../../engine/unpin.js');
+      const context = await openWithConfig(invocation, flags, config);
+      const { releasePins } = await import('../../backup/unpin.js');
       const released = await releasePins(jobs, locationText(parseLocation(second ?? first)), flags.disk, context);
       const lines = released.map(
         ({ source, disk, snapshot }) =>
           `Forgot the disk ${disk} for ${source}${snapshot ? `, which pinned ${snapshot}` : ''}`,
       );
-      session.finish({ data: { released }, text: lines.join('\n') });
+      invocation.finish({ data: { released }, text: lines.join('\n') });
     });
   withExamples(
     withOutputOptions(withSshOptions(withSeriesOptions(withConfigOptions(command)))),

@@ -2,10 +2,10 @@ import { type Command, Option } from 'commander';
 import { SnapferryError } from '../../base/errors.js';
 import { plural, printable } from '../../base/text.js';
 import { type ReadFlags, targetFromFlags } from '../../config/flags.js';
-import type { BackupVerdict, VerifyReport, VerifyRequest } from '../../engine/verify.js';
+import type { BackupVerdict, VerifyReport, VerifyRequest } from '../../recover/verify/verify.js';
+import type { Invocation, OutputFlags } from '../invocation.js';
 import { withReadOptions } from '../job-options.js';
 import { withExamples, withOutputOptions } from '../options.js';
-import type { OutputFlags, Session } from '../session.js';
 
 type Flags = VerifyRequest & ReadFlags & OutputFlags;
 
@@ -19,7 +19,7 @@ function verdictText({ name, compared, problems }: BackupVerdict, level: VerifyR
     : `DAMAGED  ${printable(name)}${lines.join('')}`;
 }
 
-export function defineVerify(program: Command, session: Session): void {
+export function defineVerify(program: Command, invocation: Invocation): void {
   const levels =
     'metadata: identities and chains; stream: also every stored byte; full: also compare with the snapshots';
   const command = program
@@ -31,8 +31,8 @@ export function defineVerify(program: Command, session: Session): void {
     .option('--source <path>', 'where the snapshots are, if not where the target has on record')
     .action(async (location: string, flags: Flags) => {
       const config = targetFromFlags(location, flags);
-      const context = await session.open(flags);
-      const { verifyLocation } = await import('../../engine/verify.js');
+      const context = await invocation.open(flags);
+      const { verifyLocation } = await import('../../recover/verify/verify.js');
       const report = await verifyLocation(config, flags, context);
       const damaged = report.backups.filter(({ problems }) => problems.length > 0).length;
       const reasons = [
@@ -41,7 +41,7 @@ export function defineVerify(program: Command, session: Session): void {
       ];
       const error =
         reasons.length > 0 ? new SnapferryError('DAMAGED', `${report.location}: ${reasons.join('; ')}`) : undefined;
-      session.finish({
+      invocation.finish({
         data: report,
         text: report.backups.map((each) => verdictText(each, report.level)).join('\n'),
         error,

@@ -1,8 +1,8 @@
 import { printable, quote, shellQuote } from '../../base/text.js';
 import { formatBytes } from '../../base/units.js';
 import { tomlString } from '../../config/template.js';
-import type { ExaminedDevice } from '../../engine/disk/examine.js';
-import type { DiskReport } from '../../engine/disk/init.js';
+import type { ExaminedDevice } from '../../disks/init/examine.js';
+import type { DiskReport } from '../../disks/init/init.js';
 
 export function erasureQuestion(holding: readonly ExaminedDevice[]): string {
   const lines = holding.map(

@@ -1,8 +1,8 @@
 import { printable } from '../../base/text.js';
 import { formatBytes } from '../../base/units.js';
-import type { ResolvedFile } from '../../engine/inspect/resolve.js';
-import type { SuperblockReport, SuperReport } from '../../engine/inspect/super.js';
-import type { QgroupsReport, UsageReport } from '../../engine/inspect/usage.js';
+import type { ResolvedFile } from '../../disks/inspect/resolve.js';
+import type { SuperblockReport, SuperReport } from '../../disks/inspect/super.js';
+import type { QgroupsReport, UsageReport } from '../../disks/inspect/usage.js';
 import { table } from '../table.js';
 
 function superblockText({

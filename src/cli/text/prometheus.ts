@@ -1,6 +1,6 @@
 import { withoutCredentials } from '../../base/secrets.js';
 import { printable } from '../../base/text.js';
-import type { TargetStatus, VolumeStatus } from '../../engine/status/report.js';
+import type { TargetStatus, VolumeStatus } from '../../operate/status/report.js';
 import type { FullStatus } from './status.js';
 
 /** Null leaves the sample out. */

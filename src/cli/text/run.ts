@@ -1,5 +1,5 @@
+import type { Method, RunReport, TransferReport } from '../../backup/run-report.js';
 import { formatBytes, formatSeconds } from '../../base/units.js';
-import type { Method, RunReport, TransferReport } from '../../engine/report.js';
 import { table } from '../table.js';
 
 const METHOD_WORDS: Record<Method, string> = {

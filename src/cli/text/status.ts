@@ -1,7 +1,7 @@
 import { listSome, plural, printable } from '../../base/text.js';
 import { formatBytes, formatSeconds } from '../../base/units.js';
-import type { Transaction } from '../../engine/notify/transaction-log.js';
-import type { LastError, Newest, StatusReport, TargetStatus, VolumeStatus } from '../../engine/status/report.js';
+import type { Transaction } from '../../operate/notify/transaction-log.js';
+import type { LastError, Newest, StatusReport, TargetStatus, VolumeStatus } from '../../operate/status/report.js';
 import { formatTimestamp } from '../../plan/names.js';
 import { table } from '../table.js';
 import { TIMELINE_AXIS, timeline } from './timeline.js';

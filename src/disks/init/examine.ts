@@ -2,9 +2,9 @@ import { closeSync, constants, openSync, readFileSync, statSync } from 'node:fs'
 import { hasErrno, SnapferryError, unlessMissing } from '../../base/errors.js';
 import { runProgram } from '../../base/process.js';
 import { quote } from '../../base/text.js';
-import { readMounts } from '../../endpoints/local/probe.js';
-import { requireExisting } from '../inspect/open.js';
-import { backingFileOf, loopDevicesOn, sizeOf, sysfsOf } from './block-devices.js';
+import { backingFileOf, loopDevicesOn, sizeOf, sysfsOf } from '../../hosts/local/block-devices.js';
+import { readMounts } from '../../hosts/local/probe.js';
+import { requireExisting } from '../inspect/on-btrfs.js';
 
 export interface ExaminedDevice {
   /** With symlinks resolved. */

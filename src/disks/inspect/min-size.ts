@@ -3,7 +3,7 @@ import { quote } from '../../base/text.js';
 import { MIB } from '../../base/units.js';
 import { type DeviceExtent, deviceExtents, SUPERBLOCK_OFFSETS } from '../../native/inspect.js';
 import { readDevices } from '../../native/space.js';
-import { onBtrfs } from './open.js';
+import { onBtrfs } from './on-btrfs.js';
 
 const UNUSED_START = MIB;
 const SYSTEM_CHUNK = 32 * MIB;

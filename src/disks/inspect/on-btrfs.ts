@@ -2,7 +2,7 @@ import { realpathSync, statSync } from 'node:fs';
 import { dirname } from 'node:path';
 import { SnapferryError, unlessMissing } from '../../base/errors.js';
 import { quote } from '../../base/text.js';
-import { withDirectory } from '../../endpoints/local/descriptors.js';
+import { withDirectory } from '../../hosts/local/descriptors.js';
 import { filesystemInfo } from '../../native/subvolumes.js';
 
 export function requireExisting(given: string): string {

@@ -8,7 +8,7 @@ import {
   type Superblock,
   type SuperblockNumbers,
 } from '../../native/inspect.js';
-import { requireExisting } from './open.js';
+import { requireExisting } from './on-btrfs.js';
 
 export interface SuperblockReport extends SuperblockNumbers {
   copy: number;

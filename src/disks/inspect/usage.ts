@@ -8,7 +8,7 @@ import {
   readQuotas,
 } from '../../native/space.js';
 import { filesystemInfo, flush, subvolumePath } from '../../native/subvolumes.js';
-import { onBtrfs } from './open.js';
+import { onBtrfs } from './on-btrfs.js';
 
 export interface UsageReport {
   uuid: string | undefined;

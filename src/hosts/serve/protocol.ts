@@ -4,7 +4,7 @@ import { MIB } from '../../base/units.js';
 
 // The server speaks first, with GREETING and a message that lists its versions. Then the client sends one request at
 // a time and gets one reply to each. A `receive` request is followed by the stream's frames, and those of a `send`
-// come before its reply. Frames are described in native/transfer/wire.h; messages are JSON.
+// come before its reply. Frames are described in native/transfer/pump/wire.h; messages are JSON.
 // Each side drops the keys that it does not know, so a key that is added within a version must be optional.
 
 export const PROTOCOL_VERSION = 1;

@@ -17,8 +17,8 @@ import {
 } from '../host.js';
 import type { SshConnection } from '../ssh/connection.js';
 import { type RemoteLock, RemoteLocks } from '../ssh/remote-locks.js';
+import { ServeSession } from './client-session.js';
 import { type Arguments, frame, KEEP_ALIVE_MS, type OperationName, type Result } from './protocol.js';
-import { ServeSession } from './session.js';
 
 // After a write has failed or stalled, the far side either has its reason ready or is gone.
 const LAST_WORDS_MS = 2000;

@@ -1,11 +1,11 @@
 import type { Cleanup } from '../../base/async.js';
 import type { Context } from '../../base/context.js';
-import { type FstabEntry, parseFstab } from '../../endpoints/mount-table.js';
+import { type FstabEntry, parseFstab } from '../../hosts/mount-table.js';
 import { defaultSubvolume } from '../../native/image.js';
 import { fstabViews, listSubvolumes, type Subvolume, selectedPath } from '../btrfs/subvolumes.js';
 import { holdMount, pathOf } from '../mounts.js';
 import type { AttachedPartition, Check } from '../verify.js';
-import { directoryFiles, type Files } from './files.js';
+import { directoryFiles, type Files } from './file-tree.js';
 import { partitionFiles } from './partition-files.js';
 import { BOOT_PLACES, findByTag, isTag } from './tags.js';
 

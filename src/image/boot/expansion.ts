@@ -2,7 +2,7 @@ import { existsSync, mkdirSync, rmSync, symlinkSync, writeFileSync } from 'node:
 import { basename, dirname } from 'node:path';
 import type { Logger } from '../../base/context.js';
 import { STORE } from '../btrfs/subvolumes.js';
-import type { DirectoryFiles } from './files.js';
+import type { DirectoryFiles } from './file-tree.js';
 
 const SCRIPT = '/etc/snapferry-expand.sh';
 const UNIT = '/etc/systemd/system/snapferry-expand.service';

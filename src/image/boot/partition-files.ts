@@ -6,7 +6,7 @@ import { flush } from '../../native/subvolumes.js';
 import type { Content } from '../disk/probe.js';
 import { holdMount, pathOf } from '../mounts.js';
 import { runTool } from '../steps.js';
-import { directoryFiles, type Files } from './files.js';
+import { directoryFiles, type Files } from './file-tree.js';
 
 /** FAT through mtools, for kernels without its driver. */
 function mtoolsFiles(device: string, context: Context): Files {

@@ -1,7 +1,7 @@
-import { parseFstab } from '../../endpoints/mount-table.js';
+import { parseFstab } from '../../hosts/mount-table.js';
 import { crc32 } from '../disk/bytes.js';
 import type { Identified } from '../identity.js';
-import type { Files } from './files.js';
+import type { Files } from './file-tree.js';
 import { findByTag, isTag } from './tags.js';
 
 export interface Renaming {

@@ -5,7 +5,7 @@ import { setDefaultSubvolume } from '../../native/image.js';
 import type { NamedSubvolume } from '../../native/subvolumes.js';
 import { capabilities } from '../../native/system.js';
 import type { SendSpec } from '../../native/transfer.js';
-import { directoryFiles } from '../boot/files.js';
+import { directoryFiles } from '../boot/file-tree.js';
 import { pathOf } from '../mounts.js';
 import type { RootJob, RootWriting } from '../root.js';
 import { step } from '../steps.js';

@@ -1,9 +1,9 @@
 import { mkdirSync } from 'node:fs';
 import { basename, dirname } from 'node:path';
 import { type Cleanup, withCleanup } from '../../base/async.js';
-import { holdDirectory, holdPrivateFolder, withDirectory } from '../../endpoints/local/descriptors.js';
-import { receiverFor } from '../../endpoints/local/legs.js';
-import { explainSendFailure } from '../../endpoints/local/send-failure.js';
+import { holdDirectory, holdPrivateFolder, withDirectory } from '../../hosts/local/descriptors.js';
+import { receiverFor } from '../../hosts/local/legs.js';
+import { explainSendFailure } from '../../hosts/local/send-failure.js';
 import type { TaskOptions } from '../../native/addon.js';
 import {
   defaultSubvolume,

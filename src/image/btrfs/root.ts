@@ -1,8 +1,8 @@
 import { type Cleanup, withCleanup } from '../../base/async.js';
 import { SnapferryError } from '../../base/errors.js';
 import { formatBytes, GIB, MIB } from '../../base/units.js';
-import { withDirectory } from '../../endpoints/local/descriptors.js';
-import { awaitCleaner } from '../../endpoints/local/space.js';
+import { withDirectory } from '../../hosts/local/descriptors.js';
+import { awaitCleaner } from '../../hosts/local/space.js';
 import { defaultSubvolume, isExcluded, measureTree, resizeDevice } from '../../native/image.js';
 import { flush } from '../../native/subvolumes.js';
 import { roundUp } from '../disk/bytes.js';

@@ -6,7 +6,7 @@ import { failureOf, SnapferryError } from '../../base/errors.js';
 import { uniqueSuffix } from '../../base/files.js';
 import { isWithin } from '../../base/paths.js';
 import { quote } from '../../base/text.js';
-import { holdDirectory, withDirectory } from '../../endpoints/local/descriptors.js';
+import { holdDirectory, withDirectory } from '../../hosts/local/descriptors.js';
 import { mirrorTree, removeExcluded, type SourceTree } from '../../native/image.js';
 import * as btrfs from '../../native/subvolumes.js';
 import { tryLock } from '../../native/system.js';

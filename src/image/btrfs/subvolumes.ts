@@ -1,6 +1,6 @@
 import { dirname, join, relative } from 'node:path';
 import { isWithin } from '../../base/paths.js';
-import type { FstabEntry } from '../../endpoints/mount-table.js';
+import type { FstabEntry } from '../../hosts/mount-table.js';
 import { isExcluded } from '../../native/image.js';
 import { type NamedSubvolume, nestedSubvolumes, subvolumeInfo } from '../../native/subvolumes.js';
 import { findByTag, isTag } from '../boot/tags.js';

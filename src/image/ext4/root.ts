@@ -1,7 +1,7 @@
 import { type Cleanup, withCleanup } from '../../base/async.js';
 import { failureOf, SnapferryError, throwIfAborted } from '../../base/errors.js';
 import { formatBytes, MIB } from '../../base/units.js';
-import { directoryFiles } from '../boot/files.js';
+import { directoryFiles } from '../boot/file-tree.js';
 import { roundUp } from '../disk/bytes.js';
 import { holdLoop, pathOf } from '../mounts.js';
 import { type RootJob, type RootPlan, type RootWriting, spareBytes, type WrittenRoot, wantsResize } from '../root.js';

@@ -1,12 +1,12 @@
 import { statSync } from 'node:fs';
+import { surveyJob } from '../../backup/survey.js';
 import type { Context } from '../../base/context.js';
 import { asError, SnapferryError, throwIfAborted } from '../../base/errors.js';
 import { plural, quote, shellQuote } from '../../base/text.js';
-import { withConnections } from '../../endpoints/connections.js';
+import { withConnections } from '../../hosts/connections.js';
 import type { Job } from '../../plan/job.js';
 import { locationText } from '../../plan/location.js';
 import type { Notifications } from '../../plan/notifications.js';
-import { surveyJob } from '../status/survey.js';
 import { type Finding, finding } from './finding.js';
 import { checkJob } from './job.js';
 import { checkPrograms } from './programs.js';

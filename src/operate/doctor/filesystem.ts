@@ -1,9 +1,9 @@
 import { quote, shellQuote } from '../../base/text.js';
 import { formatBytes } from '../../base/units.js';
-import { readMounts, resolveExisting } from '../../endpoints/local/probe.js';
-import { type Mount, mountOf } from '../../endpoints/mount-table.js';
-import { disksUnder } from '../disk/block-devices.js';
-import { inspectUsage, type UsageReport } from '../inspect/usage.js';
+import { inspectUsage, type UsageReport } from '../../disks/inspect/usage.js';
+import { disksUnder } from '../../hosts/local/block-devices.js';
+import { readMounts, resolveExisting } from '../../hosts/local/probe.js';
+import { type Mount, mountOf } from '../../hosts/mount-table.js';
 import { type Finding, finding, passed } from './finding.js';
 
 /** The filesystem under a local source or target. */

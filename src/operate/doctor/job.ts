@@ -1,8 +1,8 @@
+import type { SeriesRun } from '../../backup/series-run.js';
+import type { Survey } from '../../backup/survey.js';
 import { quote } from '../../base/text.js';
 import type { Job, TargetConfig } from '../../plan/job.js';
 import { locationText } from '../../plan/location.js';
-import type { SeriesRun } from '../series-run.js';
-import type { Survey } from '../status/survey.js';
 import { checkApart, checkFilesystem, type Filesystem, readFilesystem } from './filesystem.js';
 import { type Finding, finding, passed } from './finding.js';
 import { checkAbandoned, checkForgottenPins, checkTargetLeftovers } from './leftovers.js';

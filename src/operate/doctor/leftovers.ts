@@ -1,15 +1,15 @@
 import { join } from 'node:path';
+import type { OpenTarget, SeriesRun } from '../../backup/series-run.js';
 import { isAbandonedFile } from '../../base/files.js';
 import { listSome, plural, quote, shellQuote } from '../../base/text.js';
-import { parseCheckpoint } from '../../endpoints/checkpoint.js';
-import { PRIVATE_FOLDER } from '../../endpoints/host.js';
-import { withDirectory } from '../../endpoints/local/descriptors.js';
-import { LocalHost } from '../../endpoints/local/local-host.js';
+import { parseCheckpoint } from '../../hosts/checkpoint.js';
+import { PRIVATE_FOLDER } from '../../hosts/host.js';
+import { withDirectory } from '../../hosts/local/descriptors.js';
+import { LocalHost } from '../../hosts/local/local-host.js';
 import { UNFINISHED_PREFIX } from '../../native/subvolumes.js';
 import { tryLock } from '../../native/system.js';
 import { isIntact } from '../../plan/identity.js';
 import { locationText } from '../../plan/location.js';
-import type { OpenTarget, SeriesRun } from '../series-run.js';
 import { type Finding, finding } from './finding.js';
 
 const isUnlocked = (path: string): Promise<boolean> =>

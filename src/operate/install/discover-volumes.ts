@@ -1,8 +1,8 @@
 import { join } from 'node:path';
-import type { Place } from '../endpoints/host.js';
-import { LocalHost } from '../endpoints/local/local-host.js';
-import { readMounts } from '../endpoints/local/probe.js';
-import { isSnapperName } from './layouts/snapper.js';
+import type { Place } from '../../hosts/host.js';
+import { LocalHost } from '../../hosts/local/local-host.js';
+import { readMounts } from '../../hosts/local/probe.js';
+import { isSnapperName } from '../../series/layouts/snapper.js';
 
 const TOP_LEVEL_ID = 5n;
 

@@ -1,10 +1,10 @@
-import type { Context } from '../base/context.js';
-import { failureOf } from '../base/errors.js';
-import { printable, quote } from '../base/text.js';
-import type { Notifications, Occasions } from '../plan/notifications.js';
-import { describeRun } from './notify/event.js';
-import { appendTransactions } from './notify/transaction-log.js';
-import type { RunReport } from './report.js';
+import type { RunReport } from '../../backup/run-report.js';
+import type { Context } from '../../base/context.js';
+import { failureOf } from '../../base/errors.js';
+import { printable, quote } from '../../base/text.js';
+import type { Notifications, Occasions } from '../../plan/notifications.js';
+import { describeRun } from './event.js';
+import { appendTransactions } from './transaction-log.js';
 
 export interface Announcements {
   transactionLog: string | undefined;
@@ -42,12 +42,12 @@ export async function announceRun(
     webhook &&
       isDue(webhook) &&
       attempt(`call the webhook at ${new URL(webhook.url).origin}`, async () =>
-        (await import('./notify/webhook.js')).callWebhook(webhook, event),
+        (await import('./webhook.js')).callWebhook(webhook, event),
       ),
     email &&
       isDue(email) &&
       attempt(`send the email through ${quote(email.host)}`, async () =>
-        (await import('./notify/email.js')).sendEmail(email, event),
+        (await import('./email.js')).sendEmail(email, event),
       ),
   ]);
 }

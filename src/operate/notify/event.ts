@@ -1,7 +1,7 @@
 import { hostname } from 'node:os';
+import type { RunReport, TransferReport } from '../../backup/run-report.js';
 import { plural, printable } from '../../base/text.js';
 import { formatBytes, formatSeconds } from '../../base/units.js';
-import type { RunReport, TransferReport } from '../report.js';
 
 /** The body of a webhook. It has every key that btrfs-backup-ng sends, so receivers written for that go on working. */
 export interface RunEvent {

@@ -1,10 +1,10 @@
 import { closeSync, constants, fdatasyncSync, fstatSync, mkdirSync, openSync, readSync, writeFileSync } from 'node:fs';
 import { dirname } from 'node:path';
+import type { RunReport } from '../../backup/run-report.js';
 import { unlessMissing } from '../../base/errors.js';
 import { publicJson } from '../../base/secrets.js';
 import { isRecord, parseJson } from '../../base/state-file.js';
 import { MIB } from '../../base/units.js';
-import type { RunReport } from '../report.js';
 import type { RunEvent } from './event.js';
 
 const LOG_VERSION = 1;

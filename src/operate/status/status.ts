@@ -1,20 +1,20 @@
 import { relative } from 'node:path';
+import type { OpenTarget, SeriesRun } from '../../backup/series-run.js';
+import { surveyJob } from '../../backup/survey.js';
 import { mapLimited } from '../../base/async.js';
 import type { Context } from '../../base/context.js';
 import { SnapferryError, throwIfAborted } from '../../base/errors.js';
 import { isWithin } from '../../base/paths.js';
 import { listSome, quote } from '../../base/text.js';
 import { formatSeconds } from '../../base/units.js';
-import { withConnections } from '../../endpoints/connections.js';
+import { withConnections } from '../../hosts/connections.js';
 import type { Job, TargetConfig } from '../../plan/job.js';
 import { locationText } from '../../plan/location.js';
 import type { SpaceInfo } from '../../plan/space.js';
 import { Holdings, planTarget } from '../../plan/transfers.js';
-import { NativeLayout } from '../layouts/native.js';
-import type { DiskState } from '../series/state.js';
-import type { OpenTarget, SeriesRun } from '../series-run.js';
+import { NativeLayout } from '../../series/layouts/native.js';
+import type { DiskState } from '../../series/state.js';
 import type { Newest, StatusReport, TargetStatus, VolumeStatus } from './report.js';
-import { surveyJob } from './survey.js';
 
 interface Clock {
   now: number;

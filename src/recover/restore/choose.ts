@@ -2,7 +2,7 @@ import { SnapferryError, usageError } from '../../base/errors.js';
 import { plural, quote } from '../../base/text.js';
 import { isIntact } from '../../plan/identity.js';
 import { formatTimestamp } from '../../plan/names.js';
-import type { Catalog, CatalogEntry, CatalogSeries } from '../catalog.js';
+import type { Catalog, CatalogEntry, CatalogSeries } from '../../series/catalog.js';
 
 export interface Choice {
   prefix?: string | undefined;

@@ -2,11 +2,11 @@ import { resolve } from 'node:path';
 import { withCleanup } from '../../base/async.js';
 import type { Context } from '../../base/context.js';
 import { usageError } from '../../base/errors.js';
-import { withConnections } from '../../endpoints/connections.js';
+import { withConnections } from '../../hosts/connections.js';
 import type { TargetConfig } from '../../plan/job.js';
-import { openCatalog } from '../catalog.js';
+import { openCatalog } from '../../series/catalog.js';
 import { type Choice, chooseBackup } from './choose.js';
-import { normaliseSubpath, restoreFiles } from './files.js';
+import { normaliseSubpath, restoreFiles } from './subpath.js';
 import { type Restored, restoreSubvolume } from './subvolume.js';
 
 export interface RestoreRequest extends Choice {

@@ -4,17 +4,17 @@ import { asError, failureOf, hasErrno, SnapferryError, usageError } from '../../
 import { isWithin } from '../../base/paths.js';
 import { programFailure, runProgram, startProgram } from '../../base/process.js';
 import { shellQuote as q, quote } from '../../base/text.js';
-import { BtrfsTarget } from '../../endpoints/btrfs-target.js';
-import type { Connections } from '../../endpoints/connections.js';
-import { holdSubvolume, withDirectory } from '../../endpoints/local/descriptors.js';
-import { RemoteShell } from '../../endpoints/ssh/remote-shell.js';
+import type { Connections } from '../../hosts/connections.js';
+import { holdSubvolume, withDirectory } from '../../hosts/local/descriptors.js';
+import { RemoteShell } from '../../hosts/ssh/remote-shell.js';
 import { copyBytes, statBeneath } from '../../native/recovery.js';
 import { flush } from '../../native/subvolumes.js';
 import { makePipe, renameWithoutReplacing } from '../../native/system.js';
+import { BtrfsTarget } from '../../targets/btrfs-target.js';
+import { Fetcher } from '../fetch.js';
+import { Workbench } from '../workbench.js';
 import { type Chosen, chooseNested } from './choose.js';
-import { Fetcher } from './fetch.js';
 import type { Restored, SubvolumeRestore } from './subvolume.js';
-import { Workbench } from './workbench.js';
 
 export interface FileRestore extends SubvolumeRestore {
   subpath: string;

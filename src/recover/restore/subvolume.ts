@@ -4,20 +4,20 @@ import type { Context } from '../../base/context.js';
 import { asError, failureOf, SnapferryError } from '../../base/errors.js';
 import { uniqueSuffix } from '../../base/files.js';
 import { pathText, quote } from '../../base/text.js';
-import { holdSubvolume } from '../../endpoints/local/descriptors.js';
-import { probe } from '../../endpoints/local/probe.js';
+import { holdSubvolume } from '../../hosts/local/descriptors.js';
+import { probe } from '../../hosts/local/probe.js';
 import { applyFlags, graft } from '../../native/recovery.js';
 import { flush } from '../../native/subvolumes.js';
 import { exchange, renameWithoutReplacing } from '../../native/system.js';
 import type { TargetConfig } from '../../plan/job.js';
 import { SeriesNames } from '../../plan/names.js';
 import type { Backup } from '../../plan/transfers.js';
-import type { Catalog } from '../catalog.js';
-import { RESTORE_BASE_PREFIX } from '../series/restore-base.js';
-import { type Flagged, readFlags } from '../side-records.js';
+import type { Catalog } from '../../series/catalog.js';
+import { RESTORE_BASE_PREFIX } from '../../series/restore-base.js';
+import { type Flagged, readFlags } from '../../series/side-records.js';
+import { type Fetched, Fetcher, findLocalCopies } from '../fetch.js';
+import { Workbench } from '../workbench.js';
 import { type Chosen, chooseNested } from './choose.js';
-import { type Fetched, Fetcher, findLocalCopies } from './fetch.js';
-import { Workbench } from './workbench.js';
 
 export interface SubvolumeRestore {
   catalog: Catalog;

@@ -1,21 +1,21 @@
 import { hostname } from 'node:os';
-import type { Cleanup } from '../base/async.js';
-import { withCleanup } from '../base/async.js';
-import type { Context } from '../base/context.js';
-import { unlessMissing } from '../base/errors.js';
-import { quote } from '../base/text.js';
-import { ArchiveTarget } from '../endpoints/archive/archive-target.js';
-import { BtrfsTarget } from '../endpoints/btrfs-target.js';
-import { withConnections } from '../endpoints/connections.js';
-import { holdDirectory, holdSubvolume } from '../endpoints/local/descriptors.js';
-import { compareTrees, type Finding } from '../native/recovery.js';
-import { filesystemInfo, subvolumeInfo } from '../native/subvolumes.js';
-import { isIntact } from '../plan/identity.js';
-import type { TargetConfig } from '../plan/job.js';
-import { type Catalog, type CatalogEntry, type CatalogSeries, openCatalog } from './catalog.js';
-import { Fetcher, findLocalCopies } from './restore/fetch.js';
-import { DEFAULT_SCRATCH, Workbench } from './restore/workbench.js';
-import { readSkippedXattrNames } from './side-records.js';
+import type { Cleanup } from '../../base/async.js';
+import { withCleanup } from '../../base/async.js';
+import type { Context } from '../../base/context.js';
+import { unlessMissing } from '../../base/errors.js';
+import { quote } from '../../base/text.js';
+import { withConnections } from '../../hosts/connections.js';
+import { holdDirectory, holdSubvolume } from '../../hosts/local/descriptors.js';
+import { compareTrees, type Finding } from '../../native/recovery.js';
+import { filesystemInfo, subvolumeInfo } from '../../native/subvolumes.js';
+import { isIntact } from '../../plan/identity.js';
+import type { TargetConfig } from '../../plan/job.js';
+import { type Catalog, type CatalogEntry, type CatalogSeries, openCatalog } from '../../series/catalog.js';
+import { readSkippedXattrNames } from '../../series/side-records.js';
+import { ArchiveTarget } from '../../targets/archive/archive-target.js';
+import { BtrfsTarget } from '../../targets/btrfs-target.js';
+import { Fetcher, findLocalCopies } from '../fetch.js';
+import { DEFAULT_SCRATCH, Workbench } from '../workbench.js';
 
 export interface VerifyRequest {
   level: 'metadata' | 'stream' | 'full';

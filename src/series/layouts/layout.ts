@@ -1,5 +1,5 @@
-import type { Naming } from '../../endpoints/target.js';
 import type { Backup, Snapshot } from '../../plan/transfers.js';
+import type { Naming } from '../../targets/target.js';
 
 export interface SeriesSnapshot extends Snapshot {
   /** If not, it serves only as a parent. */

@@ -1,10 +1,10 @@
 import { join } from 'node:path';
 import { asFileName } from '../../base/paths.js';
-import type { Host } from '../../endpoints/host.js';
-import type { Naming } from '../../endpoints/target.js';
+import type { Host } from '../../hosts/host.js';
 import type { NamedSubvolume } from '../../native/subvolumes.js';
 import { isIntact } from '../../plan/identity.js';
 import type { SeriesNames } from '../../plan/names.js';
+import type { Naming } from '../../targets/target.js';
 import { byGeneration, type Layout, type SeriesSnapshot } from './layout.js';
 
 const seriesKey = (prefix: string): string => `series-${asFileName(prefix)}`;

@@ -1,9 +1,9 @@
 import { dirname, join } from 'node:path';
-import { type Host, PRIVATE_FOLDER } from '../../endpoints/host.js';
-import type { Naming } from '../../endpoints/target.js';
+import { type Host, PRIVATE_FOLDER } from '../../hosts/host.js';
 import { contentGeneration, identityOf, isIntact } from '../../plan/identity.js';
 import type { SnapperSettings } from '../../plan/job.js';
 import type { Backup } from '../../plan/transfers.js';
+import type { Naming } from '../../targets/target.js';
 import { byGeneration, type Layout, type SeriesSnapshot } from './layout.js';
 
 const SIDE_FILE = 'info.xml';

@@ -1,7 +1,7 @@
 import { dirname, join } from 'node:path';
-import { type Host, PRIVATE_FOLDER } from '../../endpoints/host.js';
-import type { Naming } from '../../endpoints/target.js';
+import { type Host, PRIVATE_FOLDER } from '../../hosts/host.js';
 import { identityOf, isIntact } from '../../plan/identity.js';
+import type { Naming } from '../../targets/target.js';
 import type { Layout, SeriesSnapshot } from './layout.js';
 
 const SIDE_FILE = 'info.json';

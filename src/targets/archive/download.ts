@@ -1,10 +1,10 @@
 import { closeSync } from 'node:fs';
 import { asError, failureOf, SnapferryError } from '../../base/errors.js';
 import { quote } from '../../base/text.js';
+import type { SourceLeg } from '../../hosts/carry.js';
 import { copyBytes } from '../../native/recovery.js';
 import { makePipe } from '../../native/system.js';
 import type { ArchiveSettings } from '../../plan/job.js';
-import type { SourceLeg } from '../carry.js';
 import { decoder, type Filter, startPipeline } from './filters.js';
 import type { Archive } from './inventory.js';
 import type { StoredFile } from './manifest.js';

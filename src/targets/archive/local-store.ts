@@ -2,11 +2,11 @@ import { closeSync, fsync, mkdirSync, openSync, renameSync, statSync } from 'nod
 import { join } from 'node:path';
 import { promisify } from 'node:util';
 import { syncDirectory } from '../../base/files.js';
+import { type Lock, PRIVATE_FOLDER } from '../../hosts/host.js';
+import type { LocalHost } from '../../hosts/local/local-host.js';
 import { dropCache } from '../../native/system.js';
 import type { TargetConfig } from '../../plan/job.js';
 import type { SpaceInfo } from '../../plan/space.js';
-import { type Lock, PRIVATE_FOLDER } from '../host.js';
-import type { LocalHost } from '../local/local-host.js';
 import { requirePresent } from '../presence.js';
 import { type FileLink, LOCK_FILE, type Store } from './store.js';
 

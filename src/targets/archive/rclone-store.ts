@@ -5,10 +5,10 @@ import { SnapferryError, unlessMissing } from '../../base/errors.js';
 import { runtimeDirectory } from '../../base/files.js';
 import { shortHash } from '../../base/paths.js';
 import { type ProgramOptions, type ProgramResult, programFailure, startProgram } from '../../base/process.js';
+import { type Lock, PRIVATE_FOLDER } from '../../hosts/host.js';
+import type { LocalHost } from '../../hosts/local/local-host.js';
 import { makePipe } from '../../native/system.js';
 import { plainSpace, type SpaceInfo } from '../../plan/space.js';
-import { type Lock, PRIVATE_FOLDER } from '../host.js';
-import type { LocalHost } from '../local/local-host.js';
 import type { FileLink, Store } from './store.js';
 
 const DIRECTORY_NOT_FOUND = 3;

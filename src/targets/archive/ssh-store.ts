@@ -1,14 +1,14 @@
 import { join } from 'node:path';
 import { shellQuote as q } from '../../base/text.js';
+import type { Lock } from '../../hosts/host.js';
+import type { Channel } from '../../hosts/ssh/connection.js';
+import { RemoteFiles } from '../../hosts/ssh/remote-files.js';
+import { RemoteLocks } from '../../hosts/ssh/remote-locks.js';
+import type { RemoteShell } from '../../hosts/ssh/remote-shell.js';
 import { readUntil } from '../../native/system.js';
 import type { TargetConfig } from '../../plan/job.js';
 import { plainSpace, type SpaceInfo } from '../../plan/space.js';
-import type { Lock } from '../host.js';
 import { requirePresent } from '../presence.js';
-import type { Channel } from '../ssh/connection.js';
-import { RemoteFiles } from '../ssh/remote-files.js';
-import { RemoteLocks } from '../ssh/remote-locks.js';
-import type { RemoteShell } from '../ssh/remote-shell.js';
 import { type FileLink, LOCK_FILE, type Store } from './store.js';
 
 const FLUSH_LIMIT_MS = 15 * 60_000;

@@ -1,5 +1,5 @@
+import type { Lock } from '../../hosts/host.js';
 import type { SpaceInfo } from '../../plan/space.js';
-import type { Lock } from '../host.js';
 
 /** One file on its way to or from a store. */
 export interface FileLink {

@@ -1,6 +1,6 @@
 import { existsSync, realpathSync } from 'node:fs';
-import { SnapferryError, unlessMissing } from '../base/errors.js';
-import { programFailure, startProgram } from '../base/process.js';
+import { SnapferryError, unlessMissing } from '../../base/errors.js';
+import { programFailure, startProgram } from '../../base/process.js';
 
 export interface FoundDevice {
   path: string;

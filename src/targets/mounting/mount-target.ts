@@ -11,18 +11,18 @@ import {
 } from 'node:fs';
 import { join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
-import type { Context } from '../base/context.js';
-import { failureOf, SnapferryError, unlessMissing } from '../base/errors.js';
-import { shortHash } from '../base/paths.js';
-import { runProgram } from '../base/process.js';
-import { quote } from '../base/text.js';
-import { tryLock } from '../native/system.js';
-import type { TargetConfig } from '../plan/job.js';
-import type { Connections } from './connections.js';
+import type { Context } from '../../base/context.js';
+import { failureOf, SnapferryError, unlessMissing } from '../../base/errors.js';
+import { shortHash } from '../../base/paths.js';
+import { runProgram } from '../../base/process.js';
+import { quote } from '../../base/text.js';
+import type { Connections } from '../../hosts/connections.js';
+import { probe, readMounts, resolveExisting } from '../../hosts/local/probe.js';
+import { mountOf } from '../../hosts/mount-table.js';
+import { tryLock } from '../../native/system.js';
+import type { TargetConfig } from '../../plan/job.js';
+import { absent } from '../presence.js';
 import { type FoundDevice, findDevices } from './find-disk.js';
-import { probe, readMounts, resolveExisting } from './local/probe.js';
-import { mountOf } from './mount-table.js';
-import { absent } from './presence.js';
 
 type Disk = NonNullable<TargetConfig['mount']>;
 
