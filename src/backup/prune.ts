@@ -4,7 +4,6 @@ import { identityOf } from '../plan/identity.js';
 import { decideRetention, keepsAll, type Verdict } from '../plan/retention.js';
 import type { Backup } from '../plan/transfers.js';
 import type { SeriesSnapshot } from '../series/layouts/layout.js';
-import { NativeLayout } from '../series/layouts/native.js';
 import { targetsOf } from '../series/outstanding.js';
 import { prepareRecordRemoval } from '../series/side-records.js';
 import type { Step } from './estimate/pricing.js';
@@ -109,7 +108,7 @@ export async function pruneSource(run: SeriesRun): Promise<void> {
   const { series, job, state } = run;
   const { host, layout, folder } = series;
   const pins = state.pins();
-  if (!(layout instanceof NativeLayout) || (keepsAll(job.retention) && !job.dryRun)) return;
+  if (!layout.own || (keepsAll(job.retention) && !job.dryRun)) return;
   const protections = ({ name, lineage }: SeriesSnapshot): string[] => [
     ...(pins.get(identityOf(lineage)) ?? []).map((target) => `pinned for ${target}`),
     ...targetsOf(run.outstanding, name).map((target) => `locked by an outstanding transfer to ${target}`),

@@ -5,7 +5,6 @@ import { type Connections, withConnections } from '../hosts/connections.js';
 import { identityOf } from '../plan/identity.js';
 import type { Job } from '../plan/job.js';
 import { locationText } from '../plan/location.js';
-import { NativeLayout } from '../series/layouts/native.js';
 import { findNested } from '../series/nested.js';
 import { updateOutstanding } from '../series/outstanding.js';
 import { resolveSeries } from '../series/resolve.js';
@@ -61,7 +60,7 @@ async function saveState(run: SeriesRun, targets: readonly PlannedTarget[]): Pro
   await run.state.save();
   if (series.home.host !== series.host) return;
   await series.layout.keepPins?.(run.snapshots, new Set([...run.state.pins().keys(), ...unfinishedIdentities(run)]));
-  if (!(series.layout instanceof NativeLayout)) return;
+  if (!series.layout.own) return;
   const tried = (label: string): boolean =>
     !run.failures.has(label) || run.failedTransfers.some(({ target }) => target === label);
   const settled = job.steps.transfer ? targets.map(({ target }) => target.label).filter(tried) : [];

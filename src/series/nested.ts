@@ -49,7 +49,7 @@ async function unhandledIn(outer: Nested, series: Series, job: Job): Promise<Nes
   return found;
 }
 
-async function openNested({ path, uuid }: Nested, outermost: Series, layout: NativeLayout, job: Job): Promise<Series> {
+async function openNested({ path, uuid }: Nested, outermost: Series, prefix: string, job: Job): Promise<Series> {
   const { host, folder } = outermost;
   const source = await host.probe(path);
   if (source.subvolume?.uuid !== uuid) {
@@ -62,7 +62,7 @@ async function openNested({ path, uuid }: Nested, outermost: Series, layout: Nat
     );
   }
   requireSnapshottable(host, source);
-  const nestedIn = { prefix: layout.names.prefix, path: relative(outermost.source.path, path) };
+  const nestedIn = { prefix, path: relative(outermost.source.path, path) };
   const names = new SeriesNames(nestedPrefix(nestedIn.prefix, nestedIn.path), job.timestampFormat);
   return { ...(await makeSeries(host, source, folder, new NativeLayout(host, folder, names))), nestedIn };
 }
@@ -77,7 +77,7 @@ export interface NestedSeries {
 export async function findNested(outermost: Series, job: Job, otherSources: readonly string[]): Promise<NestedSeries> {
   const { source, layout, host } = outermost;
   const result: NestedSeries = { series: [], errors: [] };
-  if (!source.subvolume || !(layout instanceof NativeLayout)) return result;
+  if (!source.subvolume || !layout.own) return result;
   const within = async (outer: Nested): Promise<Nested[]> =>
     (await unhandledIn(outer, outermost, job)).filter(({ path }) => !otherSources.includes(host.urlPrefix + path));
   const waiting = await within({ path: source.path, uuid: source.subvolume.uuid }).catch((thrown): Nested[] => {
@@ -93,7 +93,7 @@ export async function findNested(outermost: Series, job: Job, otherSources: read
   }
   for (const nested of job.recursive ? waiting : []) {
     try {
-      result.series.push(await openNested(nested, outermost, layout, job));
+      result.series.push(await openNested(nested, outermost, layout.own.prefix, job));
       waiting.push(...(await within(nested)));
     } catch (thrown) {
       result.errors.push(asError(thrown));

@@ -3,7 +3,6 @@ import { SnapferryError } from '../base/errors.js';
 import { isRecord, readState, type StateFormat, stateText } from '../base/state-file.js';
 import { quote } from '../base/text.js';
 import type { Target } from '../targets/target.js';
-import { NativeLayout } from './layouts/native.js';
 import type { Owner, Series } from './series.js';
 
 /** What a target records about each series in it. */
@@ -40,21 +39,21 @@ export function isSameOwner(one: Owner, other: Owner): boolean {
 
 export function wrongOwner(series: Series, { host, source }: Owner, where: string): SnapferryError {
   const { layout, owner } = series;
-  const what = layout instanceof NativeLayout ? `the prefix ${quote(layout.names.prefix)}` : `the ${layout.key} series`;
+  const what = layout.own ? `the prefix ${quote(layout.own.prefix)}` : `the ${layout.key} series`;
   const other = `${quote(`${host}:${source}`)}${host === owner.host && source === owner.source ? ' on another filesystem' : ''}`;
-  const wayOut = layout instanceof NativeLayout ? 'another prefix with --snapshot-prefix' : 'a folder of its own';
+  const wayOut = layout.own ? 'another prefix with --snapshot-prefix' : 'a folder of its own';
   return new SnapferryError('WRONG_OWNER', `${what} in ${quote(where)} belongs to ${other}`, {
     hint: `Give this source ${wayOut}. If it is the same source after a restore or a rename, use --adopt.`,
   });
 }
 
 export async function claimSeries(target: Target, series: Series, existing: SeriesRecord | undefined): Promise<void> {
-  const names = series.layout instanceof NativeLayout ? series.layout.names : undefined;
+  const { own } = series.layout;
   const record = {
     ...existing,
     owner: series.owner,
-    prefix: names?.prefix,
-    timestampFormat: names?.format,
+    prefix: own?.prefix,
+    timestampFormat: own?.timestampFormat,
     nestedIn: series.nestedIn,
   };
   const text = stateText(FORMAT, record);

@@ -7,7 +7,6 @@ import { acquire } from '../../hosts/locks.js';
 import type { TargetConfig } from '../../plan/job.js';
 import { locationText } from '../../plan/location.js';
 import { parseLocation } from '../../plan/parse-location.js';
-import { NativeLayout } from '../../series/layouts/native.js';
 import { type Outstanding, readOutstanding } from '../../series/outstanding.js';
 import { wrongOwner } from '../../series/ownership.js';
 import { findRestoreBase } from '../../series/restore-base.js';
@@ -42,7 +41,7 @@ export async function loadSeries(scope: JobScope, series: Series): Promise<Serie
   const state = await SourceState.load(series, scope.context.log);
   const outstanding = await readOutstanding(series);
   const snapshots = await series.layout.list();
-  const base = series.layout instanceof NativeLayout && (await findRestoreBase(series, snapshots));
+  const base = series.layout.own && (await findRestoreBase(series, snapshots));
   if (base) snapshots.unshift(base);
   const configs = withLockedTargets(scope, series, outstanding);
   return {

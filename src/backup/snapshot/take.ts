@@ -3,7 +3,7 @@ import { mapLimited } from '../../base/async.js';
 import { asError, failureOf, SnapferryError } from '../../base/errors.js';
 import { isWithin } from '../../base/paths.js';
 import { listSome, quote } from '../../base/text.js';
-import { NativeLayout } from '../../series/layouts/native.js';
+import type { OwnSeries } from '../../series/layouts/layout.js';
 import { fail, type JobScope, type SeriesRun, tryStep } from '../series-run.js';
 import { runHook } from './hooks.js';
 import { temporarySnapshot } from './temporary.js';
@@ -33,13 +33,12 @@ async function isIdle({ series, snapshots }: SeriesRun): Promise<boolean> {
   ));
 }
 
-async function takeSnapshot(run: SeriesRun, layout: NativeLayout, now: number): Promise<void> {
+async function takeSnapshot(run: SeriesRun, own: OwnSeries, now: number): Promise<void> {
   const { series, job, context } = run;
   // A name that only a target still has must not be used again either.
-  const taken = [...layout.takenNames, ...run.targets.flatMap(({ backups }) => backups.map(({ name }) => name))];
-  const name = layout.names.next(now, taken);
+  const taken = run.targets.flatMap(({ backups }) => backups.map(({ name }) => name));
+  const { name, time } = own.next(now, taken);
   const path = join(series.folder, name);
-  const time = layout.names.parse(name)?.time ?? now;
   try {
     const made = job.dryRun
       ? await temporarySnapshot(run, series.source.path)
@@ -59,8 +58,8 @@ async function takeAll({ job, context }: JobScope, runs: readonly SeriesRun[]): 
   const idle = job.onlyOnChange && (await mapLimited(runs, 4, isIdle)).every(Boolean);
   if (idle) return context.log.info(`No snapshot of ${runs[0]?.series.label}: nothing has changed`);
   for (const run of runs) {
-    const { layout } = run.series;
-    if (layout instanceof NativeLayout) await tryStep(run, null, () => takeSnapshot(run, layout, now));
+    const { own } = run.series.layout;
+    if (own) await tryStep(run, null, () => takeSnapshot(run, own, now));
   }
 }
 
@@ -68,7 +67,7 @@ async function takeAll({ job, context }: JobScope, runs: readonly SeriesRun[]): 
 export async function takeSnapshots(scope: JobScope, runs: readonly SeriesRun[]): Promise<void> {
   const { job, context } = scope;
   const [first] = runs;
-  if (!first || !(first.series.layout instanceof NativeLayout)) return;
+  if (!first?.series.layout.own) return;
   const env = { SNAPFERRY_SOURCE: first.series.label };
   const before = first.snapshots.at(-1);
   const failure = await failureOf(async () => {

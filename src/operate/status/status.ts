@@ -12,7 +12,6 @@ import type { Job, TargetConfig } from '../../plan/job.js';
 import { locationText } from '../../plan/location.js';
 import type { SpaceInfo } from '../../plan/space.js';
 import { Holdings, planTarget } from '../../plan/transfers.js';
-import { NativeLayout } from '../../series/layouts/native.js';
 import type { DiskState } from '../../series/state.js';
 import type { Newest, StatusReport, TargetStatus, VolumeStatus } from './report.js';
 
@@ -128,7 +127,7 @@ async function volumeStatus(job: Job, run: SeriesRun, clock: Clock): Promise<Vol
   const targets = await Promise.all(job.targets.map((config) => targetStatus(config, run, clock)));
   return {
     source: series.label,
-    series: layout instanceof NativeLayout ? layout.names.prefix : layout.key,
+    series: layout.own?.prefix ?? layout.key,
     snapshot_count: snapshots.length,
     kept: snapshots.map(({ time }) => iso(time)),
     newest: newestOf(snapshots.at(-1), clock),

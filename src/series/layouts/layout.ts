@@ -9,11 +9,21 @@ export interface SeriesSnapshot extends Snapshot {
   copyAs?: string | undefined;
 }
 
+/** A series whose snapshots snapferry takes and prunes itself. */
+export interface OwnSeries {
+  readonly prefix: string;
+  readonly timestampFormat: string;
+  /** For a snapshot taken at `now`: a name that is neither in the last listing nor in `alsoTaken`, and its time. */
+  next(now: number, alsoTaken: readonly string[]): { name: string; time: number };
+}
+
 /** Where a series' snapshots are, what they are called, and whose they are. */
 export interface Layout {
   /** Names the series' files in the private folders of its source and its targets. */
   readonly key: string;
   readonly naming: Naming;
+  /** Undefined for another tool's snapshots, which are only sent. */
+  readonly own?: OwnSeries;
   /** Oldest first. */
   list(): Promise<SeriesSnapshot[]>;
   /** Adapts names to what the targets already hold. */

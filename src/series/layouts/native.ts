@@ -5,7 +5,7 @@ import type { NamedSubvolume } from '../../native/subvolumes.js';
 import { isIntact } from '../../plan/identity.js';
 import type { SeriesNames } from '../../plan/names.js';
 import type { Naming } from '../../targets/target.js';
-import { byGeneration, type Layout, type SeriesSnapshot } from './layout.js';
+import { byGeneration, type Layout, type OwnSeries, type SeriesSnapshot } from './layout.js';
 
 const seriesKey = (prefix: string): string => `series-${asFileName(prefix)}`;
 
@@ -17,16 +17,25 @@ function nativeNaming(names: SeriesNames): Naming {
 export class NativeLayout implements Layout {
   readonly key: string;
   readonly naming: Naming;
+  readonly own: OwnSeries;
   /** Everything that the last listing saw in the folder, of this series or not. */
-  takenNames: string[] = [];
+  private takenNames: string[] = [];
 
   constructor(
     private readonly host: Host,
     private readonly folder: string,
-    readonly names: SeriesNames,
+    private readonly names: SeriesNames,
   ) {
     this.key = seriesKey(names.prefix);
     this.naming = nativeNaming(names);
+    this.own = {
+      prefix: names.prefix,
+      timestampFormat: names.format,
+      next: (now, alsoTaken) => {
+        const name = names.next(now, [...this.takenNames, ...alsoTaken]);
+        return { name, time: names.parse(name)?.time ?? now };
+      },
+    };
   }
 
   async list(): Promise<SeriesSnapshot[]> {
