@@ -85,13 +85,13 @@ export async function pruneTarget(run: SeriesRun, planned: PlannedTarget, upcomi
     gone.add(backup.name);
   };
   const expired = verdicts.filter(({ keep }) => !keep);
-  const removeRecords = run.job.dryRun
-    ? undefined
-    : await prepareRecordRemoval(
-        run,
-        target,
-        expired.map(({ item }) => item),
-      );
+  const pruning = {
+    series: run.series,
+    snapshots: run.snapshots,
+    doubtful: new Set(run.failedTransfers.flatMap((each) => (each.target === target.label ? each.snapshot : []))),
+    doomed: expired.map(({ item }) => item),
+  };
+  const removeRecords = run.job.dryRun ? undefined : await prepareRecordRemoval(target, pruning, run.context.log);
   const shown = upcoming ? expired : verdicts;
   // In a chain the newest goes first, so that an interruption leaves no stream without its parent.
   const deleted = await carryOut(

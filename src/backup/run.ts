@@ -84,7 +84,7 @@ async function finishSeries(run: SeriesRun, targets: readonly PlannedTarget[]): 
   if (!job.steps.prune || context.signal.aborted || allTargetsRefused(run)) return;
   for (const planned of targets) await tryStep(run, planned.target.label, () => pruneTarget(run, planned));
   if (saved) await tryStep(run, null, () => pruneSource(run));
-  if (saved && !job.dryRun) await failureOf(() => dropRestoreBase(run));
+  if (saved && !job.dryRun) await failureOf(() => dropRestoreBase(run.series, run.snapshots, run.state));
 }
 
 async function openAll(scope: JobScope, otherSources: readonly string[]): Promise<SeriesRun[]> {

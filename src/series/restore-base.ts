@@ -1,9 +1,9 @@
 import { dirname, join } from 'node:path';
-import type { SeriesRun } from '../backup/series-run.js';
 import { PRIVATE_FOLDER } from '../hosts/host.js';
 import { identityOf, isIntact } from '../plan/identity.js';
 import type { SeriesSnapshot } from './layouts/layout.js';
 import type { Series } from './series.js';
+import type { SourceState } from './state.js';
 
 /** A restore keeps the copy that it received beside the new subvolume, under this prefix. */
 export const RESTORE_BASE_PREFIX = 'restored-';
@@ -36,7 +36,11 @@ export async function findRestoreBase(
 }
 
 /** Deletes a restore's copy once every target has something newer. */
-export async function dropRestoreBase({ series, snapshots, state }: SeriesRun): Promise<void> {
+export async function dropRestoreBase(
+  series: Series,
+  snapshots: readonly SeriesSnapshot[],
+  state: SourceState,
+): Promise<void> {
   const [base, ...own] = snapshots;
   const pins = state.pins();
   if (!base?.path.startsWith(join(baseFolder(series), RESTORE_BASE_PREFIX)) || pins.has(identityOf(base.lineage)))

@@ -1,5 +1,4 @@
 import { join } from 'node:path';
-import type { SeriesRun } from '../backup/series-run.js';
 import type { Logger } from '../base/context.js';
 import { failureOf } from '../base/errors.js';
 import { isRecord, readState, type StateFormat, stateText } from '../base/state-file.js';
@@ -10,6 +9,8 @@ import type { SkippedXattr } from '../native/transfer.js';
 import { contentGeneration, identityOf, type Lineage } from '../plan/identity.js';
 import type { Backup, Snapshot } from '../plan/transfers.js';
 import type { Target } from '../targets/target.js';
+import type { Series } from './series.js';
+import type { SourceState } from './state.js';
 
 // What a backup's stream cannot carry is kept in the target's private folder, under the backup's identity.
 
@@ -35,8 +36,10 @@ const skippedRecord = (identity: string): string => `${identity}.skipped-xattrs.
 
 /** The record of a snapshot's chattr flags, or nothing if it has none. Only what changed since the last one is looked at. */
 export async function describeFlags(
-  { series, state, context }: SeriesRun,
+  series: Series,
+  state: SourceState,
   { path, lineage }: Snapshot,
+  signal: AbortSignal,
 ): Promise<string | undefined> {
   // A backup that is being relayed has lost its flags, and has their record beside it.
   if (lineage.receivedUuid)
@@ -48,7 +51,7 @@ export async function describeFlags(
     last.origin === lineage.parentUuid &&
     BigInt(last.generation) <= contentGeneration(lineage);
   const since = follows ? { generation: BigInt(last.generation), known: last.inodes } : { generation: 0n, known: [] };
-  const flagged = await series.host.flagged(path, since, context.signal);
+  const flagged = await series.host.flagged(path, since, signal);
   state.data.flagScan = {
     origin: lineage.parentUuid,
     generation: String(contentGeneration(lineage)),
@@ -92,26 +95,34 @@ const PRUNING: StateFormat<{ identities: string[] }> = {
     Array.isArray(data.identities) && data.identities.every((each) => typeof each === 'string'),
 };
 
+export interface Pruning {
+  series: Series;
+  /** The source's. The record of one that the target lacks is left over from a transfer that failed. */
+  snapshots: readonly Snapshot[];
+  /** The names of snapshots whose transfer seemed to fail with the link, and so may have arrived. */
+  doubtful: ReadonlySet<string>;
+  doomed: readonly Backup[];
+}
+
 /**
- * Call before `doomed` backups are deleted, and the result afterwards with what the target still has. A note lets the
+ * Call before the doomed backups are deleted, and the result afterwards with what the target still has. A note lets the
  * next prune finish an interrupted one. Records of skipped xattrs stay, since later backups lack those too.
  */
 export async function prepareRecordRemoval(
-  { series, snapshots, failedTransfers, context }: SeriesRun,
   target: Target,
-  doomed: readonly Backup[],
+  { series, snapshots, doubtful, doomed }: Pruning,
+  log: Logger,
 ): Promise<(remaining: readonly Backup[]) => Promise<void>> {
   const present = new Set(await target.listRecords());
   const recorded = (items: readonly { lineage: Lineage }[]): string[] =>
     items.map(({ lineage }) => identityOf(lineage)).filter((identity) => present.has(flagsRecord(identity)));
   const note = `${series.layout.key}.pruning.json`;
   const [earlier] = present.has(note) ? await target.readRecords([note]) : [];
-  const identities = [...(readState(PRUNING, earlier, note, context.log)?.identities ?? []), ...recorded(doomed)];
+  const identities = [...(readState(PRUNING, earlier, note, log)?.identities ?? []), ...recorded(doomed)];
   // A full disk must still be pruned.
   if (identities.length > 0) await failureOf(() => target.writeRecord(note, stateText(PRUNING, { identities })));
   return async (remaining) => {
-    // A transfer that seemed to fail with the link may have arrived. If not, the next run removes its record.
-    const doubtful = new Set(failedTransfers.flatMap((each) => (each.target === target.label ? each.snapshot : [])));
+    // If a doubtful one has not arrived, the next run removes its record.
     const kept = new Set(recorded([...remaining, ...snapshots.filter(({ name }) => doubtful.has(name))]));
     const unused = [...new Set([...identities, ...recorded(snapshots)])].filter((identity) => !kept.has(identity));
     const names = unused.map(flagsRecord).filter((name) => present.has(name));

@@ -86,7 +86,7 @@ export async function makeAttempt(run: SeriesRun, attempt: Attempt): Promise<Att
   };
   let flags: Promise<string | undefined> | undefined;
   const openSink = (planned: PlannedTarget) => async (): Promise<SinkLeg> => {
-    flags ??= describeFlags(run, snapshot);
+    flags ??= describeFlags(run.series, run.state, snapshot, context.signal);
     // The record goes first, so that no backup is ever seen without it.
     const record = await flags;
     if (record) await recordFlags(planned.target, snapshot.lineage, record);
