@@ -9,11 +9,18 @@ import { resolveSeries } from '../series/resolve.js';
 import { loadSeries } from './open/series.js';
 import { openTargets } from './open/targets.js';
 import { emptyReport } from './run-report.js';
-import type { SeriesRun } from './series-run.js';
+import type { OpenTarget, SeriesRun } from './series-run.js';
+
+export type SurveyedTarget = Pick<OpenTarget, 'config' | 'target' | 'identity' | 'backups'>;
+
+export interface SurveyedSeries
+  extends Pick<SeriesRun, 'job' | 'series' | 'state' | 'snapshots' | 'configs' | 'failures'> {
+  /** Open for reading. Those that a run would refuse or skip are in `failures`. */
+  targets: SurveyedTarget[];
+}
 
 export interface Survey {
-  /** With their targets open for reading. Those that a run would refuse or skip are in `failures`. */
-  runs: SeriesRun[];
+  runs: SurveyedSeries[];
   nested: NestedSeries[];
   /** Why the source cannot be read. */
   error?: SnapferryError;

@@ -1,5 +1,4 @@
-import type { SeriesRun } from '../../backup/series-run.js';
-import type { Survey } from '../../backup/survey.js';
+import type { Survey, SurveyedSeries } from '../../backup/survey.js';
 import { quote } from '../../base/text.js';
 import type { Job, TargetConfig } from '../../plan/job.js';
 import { locationText } from '../../plan/location.js';
@@ -19,7 +18,7 @@ const remoteNote = (check: 'source' | 'target', label: string): Finding =>
 
 async function checkTarget(
   { location, optional }: TargetConfig,
-  run: SeriesRun,
+  run: SurveyedSeries,
   source: Filesystem | undefined,
 ): Promise<Finding[]> {
   const label = locationText(location);

@@ -1,5 +1,5 @@
 import { join } from 'node:path';
-import type { OpenTarget, SeriesRun } from '../../backup/series-run.js';
+import type { SurveyedSeries, SurveyedTarget } from '../../backup/survey.js';
 import { isAbandonedFile } from '../../base/files.js';
 import { listSome, plural, quote, shellQuote } from '../../base/text.js';
 import { parseCheckpoint } from '../../hosts/checkpoint.js';
@@ -42,7 +42,7 @@ export async function checkAbandoned(directory: string): Promise<Finding[]> {
     : [];
 }
 
-export async function checkTargetLeftovers({ target, backups }: OpenTarget): Promise<Finding[]> {
+export async function checkTargetLeftovers({ target, backups }: SurveyedTarget): Promise<Finding[]> {
   const findings: Finding[] = [];
   const where = quote(target.label);
   const broken = backups
@@ -72,7 +72,7 @@ export async function checkTargetLeftovers({ target, backups }: OpenTarget): Pro
 }
 
 /** A target that was taken out of the job still pins a snapshot, and with it all that has been deleted since. */
-export function checkForgottenPins({ state, configs, series }: SeriesRun): Finding[] {
+export function checkForgottenPins({ state, configs, series }: SurveyedSeries): Finding[] {
   const current = configs.map(({ location }) => locationText(location));
   return Object.entries(state.data.targets).flatMap(([label, { disks }]) => {
     const pinned = Object.values(disks).flatMap(({ pin }) => (pin ? quote(pin.name) : []));

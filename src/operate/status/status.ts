@@ -1,6 +1,5 @@
 import { relative } from 'node:path';
-import type { OpenTarget, SeriesRun } from '../../backup/series-run.js';
-import { surveyJob } from '../../backup/survey.js';
+import { type SurveyedSeries, type SurveyedTarget, surveyJob } from '../../backup/survey.js';
 import { mapLimited } from '../../base/async.js';
 import type { Context } from '../../base/context.js';
 import { SnapferryError, throwIfAborted } from '../../base/errors.js';
@@ -48,7 +47,11 @@ async function roomOf(
   return { free_bytes: Math.min(space.availableBytes, ...underQuotas), total_bytes: space.totalBytes };
 }
 
-async function foundAt({ target, backups, config }: OpenTarget, run: SeriesRun, clock: Clock): Promise<Contents> {
+async function foundAt(
+  { target, backups, config }: SurveyedTarget,
+  run: SurveyedSeries,
+  clock: Clock,
+): Promise<Contents> {
   const holdings = new Holdings(run.snapshots, backups);
   const history = holdings.history().flatMap(({ backup, time }) => (backup ? { name: backup.name, time } : []));
   const { missing, blocked } = planTarget(
@@ -68,7 +71,7 @@ async function foundAt({ target, backups, config }: OpenTarget, run: SeriesRun, 
 }
 
 /** What the source remembers of a target that is away: the newest pin of its disks. */
-function recordedFor(disks: readonly DiskState[], run: SeriesRun, clock: Clock): Contents {
+function recordedFor(disks: readonly DiskState[], run: SurveyedSeries, clock: Clock): Contents {
   const pins = disks.flatMap(({ pin }) => (pin ? { name: pin.name, time: Date.parse(pin.time) } : []));
   const pin = pins
     .filter(({ time }) => !Number.isNaN(time))
@@ -81,7 +84,11 @@ function recordedFor(disks: readonly DiskState[], run: SeriesRun, clock: Clock):
   return { backup_count: null, kept: [], newest: newestOf(pin, clock), pending, free_bytes: null, total_bytes: null };
 }
 
-async function targetStatus({ location, optional }: TargetConfig, run: SeriesRun, clock: Clock): Promise<TargetStatus> {
+async function targetStatus(
+  { location, optional }: TargetConfig,
+  run: SurveyedSeries,
+  clock: Clock,
+): Promise<TargetStatus> {
   const label = locationText(location);
   const open = run.targets.find(({ target }) => target.label === label);
   const { disks = {}, lastError = null } = run.state.data.targets[label] ?? {};
@@ -108,7 +115,7 @@ async function targetStatus({ location, optional }: TargetConfig, run: SeriesRun
   };
 }
 
-async function snapshotsAreStale({ job, series, snapshots }: SeriesRun, clock: Clock): Promise<boolean> {
+async function snapshotsAreStale({ job, series, snapshots }: SurveyedSeries, clock: Clock): Promise<boolean> {
   const newest = snapshots.at(-1);
   if (!isStale(newest && iso(newest.time), clock)) return false;
   if (!newest || !job.onlyOnChange) return true;
@@ -117,7 +124,7 @@ async function snapshotsAreStale({ job, series, snapshots }: SeriesRun, clock: C
   return host.hasChanged(source.path, newest.path, ignored).catch(() => true);
 }
 
-async function volumeStatus(job: Job, run: SeriesRun, clock: Clock): Promise<VolumeStatus> {
+async function volumeStatus(job: Job, run: SurveyedSeries, clock: Clock): Promise<VolumeStatus> {
   const { series, snapshots, state } = run;
   const { layout } = series;
   layout.reconcile?.(
