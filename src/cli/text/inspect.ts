@@ -1,8 +1,9 @@
 import { printable } from '../../base/text.js';
 import { formatBytes } from '../../base/units.js';
+import type { QgroupsReport } from '../../disks/inspect/qgroups.js';
 import type { ResolvedFile } from '../../disks/inspect/resolve.js';
 import type { SuperblockReport, SuperReport } from '../../disks/inspect/super.js';
-import type { QgroupsReport, UsageReport } from '../../disks/inspect/usage.js';
+import type { UsageReport } from '../../hosts/local/usage.js';
 import { table } from '../table.js';
 
 function superblockText({

@@ -3,8 +3,8 @@ import { hasErrno, SnapferryError, unlessMissing } from '../../base/errors.js';
 import { runProgram } from '../../base/process.js';
 import { quote } from '../../base/text.js';
 import { backingFileOf, loopDevicesOn, sizeOf, sysfsOf } from '../../hosts/local/block-devices.js';
+import { requireExisting } from '../../hosts/local/on-btrfs.js';
 import { readMounts } from '../../hosts/local/probe.js';
-import { requireExisting } from '../inspect/on-btrfs.js';
 
 export interface ExaminedDevice {
   /** With symlinks resolved. */

@@ -1,9 +1,9 @@
 import { SnapferryError } from '../../base/errors.js';
 import { quote } from '../../base/text.js';
 import { MIB } from '../../base/units.js';
+import { onBtrfs } from '../../hosts/local/on-btrfs.js';
 import { type DeviceExtent, deviceExtents, SUPERBLOCK_OFFSETS } from '../../native/inspect.js';
 import { readDevices } from '../../native/space.js';
-import { onBtrfs } from './on-btrfs.js';
 
 const UNUSED_START = MIB;
 const SYSTEM_CHUNK = 32 * MIB;

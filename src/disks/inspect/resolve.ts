@@ -2,11 +2,11 @@ import { join } from 'node:path';
 import { hasErrno, SnapferryError } from '../../base/errors.js';
 import { isWithin } from '../../base/paths.js';
 import { pathText, quote } from '../../base/text.js';
+import { onBtrfs } from '../../hosts/local/on-btrfs.js';
 import { readMounts } from '../../hosts/local/probe.js';
 import { mountOf } from '../../hosts/mount-table.js';
 import { type ExtentUse, resolveAddress, resolveInode } from '../../native/inspect.js';
 import { filesystemInfo, subvolumeInfo, subvolumePath } from '../../native/subvolumes.js';
-import { onBtrfs } from './on-btrfs.js';
 
 export interface ResolvedFile {
   subvolume_id: bigint;

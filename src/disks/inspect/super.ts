@@ -1,6 +1,7 @@
 import { closeSync, openSync, readSync, statSync } from 'node:fs';
 import { SnapferryError } from '../../base/errors.js';
 import { pathText, quote } from '../../base/text.js';
+import { requireExisting } from '../../hosts/local/on-btrfs.js';
 import {
   parseSuperblock,
   SUPERBLOCK_BYTES,
@@ -8,7 +9,6 @@ import {
   type Superblock,
   type SuperblockNumbers,
 } from '../../native/inspect.js';
-import { requireExisting } from './on-btrfs.js';
 
 export interface SuperblockReport extends SuperblockNumbers {
   copy: number;

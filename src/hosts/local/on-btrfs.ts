@@ -2,8 +2,8 @@ import { realpathSync, statSync } from 'node:fs';
 import { dirname } from 'node:path';
 import { SnapferryError, unlessMissing } from '../../base/errors.js';
 import { quote } from '../../base/text.js';
-import { withDirectory } from '../../hosts/local/descriptors.js';
 import { filesystemInfo } from '../../native/subvolumes.js';
+import { withDirectory } from './descriptors.js';
 
 export function requireExisting(given: string): string {
   const path = unlessMissing(() => realpathSync.native(given));

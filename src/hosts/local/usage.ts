@@ -1,13 +1,6 @@
 import { statfsSync } from 'node:fs';
-import {
-  type Allocation,
-  type Device,
-  formatQgroupId,
-  readAllocation,
-  readDevices,
-  readQuotas,
-} from '../../native/space.js';
-import { filesystemInfo, flush, subvolumePath } from '../../native/subvolumes.js';
+import { type Allocation, type Device, readAllocation, readDevices } from '../../native/space.js';
+import { filesystemInfo } from '../../native/subvolumes.js';
 import { onBtrfs } from './on-btrfs.js';
 
 export interface UsageReport {
@@ -28,22 +21,6 @@ export interface UsageReport {
     size_bytes: number;
     allocated_bytes: number;
     errors: Device['errors'];
-  }[];
-}
-
-export interface QgroupsReport {
-  enabled: boolean;
-  simple: boolean;
-  inconsistent: boolean;
-  qgroups: {
-    id: string;
-    /** From the top-level subvolume. Null above level 0, and for a deleted subvolume. */
-    subvolume: string | null;
-    referenced_bytes: number;
-    exclusive_bytes: number;
-    max_referenced_bytes: number | null;
-    max_exclusive_bytes: number | null;
-    parents: string[];
   }[];
 }
 
@@ -81,28 +58,6 @@ export function inspectUsage(path: string): Promise<UsageReport> {
         size_bytes: device.totalBytes,
         allocated_bytes: device.allocatedBytes,
         errors: device.errors,
-      })),
-    };
-  });
-}
-
-/** The figures are those of the last commit; `sync` makes one first. */
-export function inspectQgroups(path: string, sync: boolean): Promise<QgroupsReport> {
-  return onBtrfs(path, async (fd) => {
-    if (sync) await flush(fd);
-    const { enabled, simple, inconsistent, qgroups } = readQuotas(fd);
-    return {
-      enabled,
-      simple,
-      inconsistent,
-      qgroups: qgroups.map((qgroup) => ({
-        id: formatQgroupId(qgroup.id),
-        subvolume: subvolumePath(fd, qgroup.id) ?? null,
-        referenced_bytes: qgroup.referenced,
-        exclusive_bytes: qgroup.exclusive,
-        max_referenced_bytes: qgroup.referencedLimit ?? null,
-        max_exclusive_bytes: qgroup.exclusiveLimit ?? null,
-        parents: qgroup.parents.map(formatQgroupId),
       })),
     };
   });

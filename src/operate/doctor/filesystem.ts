@@ -1,8 +1,8 @@
 import { quote, shellQuote } from '../../base/text.js';
 import { formatBytes } from '../../base/units.js';
-import { inspectUsage, type UsageReport } from '../../disks/inspect/usage.js';
 import { disksUnder } from '../../hosts/local/block-devices.js';
 import { readMounts, resolveExisting } from '../../hosts/local/probe.js';
+import { inspectUsage, type UsageReport } from '../../hosts/local/usage.js';
 import { type Mount, mountOf } from '../../hosts/mount-table.js';
 import { type Finding, finding, passed } from './finding.js';
 
