@@ -11,8 +11,9 @@ import { filesystemInfo } from '../native/subvolumes.js';
 import { directoryFiles } from './boot/file-tree.js';
 import { BOOT_PLACES, findByTag } from './boot/tags.js';
 import { SECTOR } from './disk/bytes.js';
+import type { Partition } from './disk/partition.js';
 import { type Content, probe } from './disk/probe.js';
-import { type Partition, readTable, type Table } from './disk/table.js';
+import { readTable, type Table } from './disk/table.js';
 
 /** A mount, with the path at which the imaged system sees it. */
 export interface PlacedMount extends Mount {

@@ -1,12 +1,9 @@
 import { createHash, randomBytes, randomUUID } from 'node:crypto';
 import type { Card } from './card.js';
 import { uuidBytes, uuidText } from './disk/bytes.js';
+import type { Identified } from './disk/partition.js';
 import type { Content } from './disk/probe.js';
-import { mbrPartitionUuid, type Partition } from './disk/table.js';
-
-export interface Identified extends Partition {
-  content: Content;
-}
+import { mbrPartitionUuid } from './disk/table.js';
 
 /** The ids of one disk. */
 export interface Identity {

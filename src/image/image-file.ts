@@ -24,7 +24,8 @@ import { quote } from '../base/text.js';
 import { formatBytes, GIB } from '../base/units.js';
 import { closeLater } from '../hosts/local/descriptors.js';
 import { tryLock } from '../native/system.js';
-import { type Piece, UNFINISHED_MARK } from './disk/table.js';
+import type { Piece } from './disk/bytes.js';
+import { UNFINISHED_MARK } from './disk/table.js';
 
 const FAT_MAGIC = 0x4d44;
 const RELEASE_POLLS = 20;

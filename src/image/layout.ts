@@ -3,8 +3,9 @@ import type { Range } from '../native/image.js';
 import type { Card } from './card.js';
 import { roundUp } from './disk/bytes.js';
 import { backupBytes } from './disk/gpt.js';
+import type { Identified } from './disk/partition.js';
 import { endOf, type Table, tableRanges } from './disk/table.js';
-import type { Identified, Identity } from './identity.js';
+import type { Identity } from './identity.js';
 
 /** Where everything lies in the image. The root is last, and its length is settled while it is written. */
 export interface Layout {

@@ -1,7 +1,13 @@
 import { partitionOf, placesOf } from './card.js';
 import { imageBytes } from './layout.js';
 import type { ImagePlan } from './plan.js';
-import type { Check } from './verify.js';
+
+export interface Check {
+  what: string;
+  /** A warning is about something that the image does not need in order to boot. */
+  status: 'ok' | 'warning' | 'failed';
+  detail?: string | undefined;
+}
 
 export interface PartitionReport {
   number: number;

@@ -3,7 +3,7 @@ import { GIB, MIB } from '../base/units.js';
 import type { DirectoryFiles } from './boot/file-tree.js';
 import type { Card } from './card.js';
 import { roundUp } from './disk/bytes.js';
-import type { Identified } from './identity.js';
+import type { Identified } from './disk/partition.js';
 import type { ImageFile } from './image-file.js';
 
 export interface SizeChoice {

@@ -5,23 +5,13 @@ import { asError, SnapferryError } from '../base/errors.js';
 import { quote } from '../base/text.js';
 import { checkReferences } from './boot/check.js';
 import { hasBackup } from './disk/gpt.js';
+import type { AttachedPartition, Identified } from './disk/partition.js';
 import { type Content, probe } from './disk/probe.js';
 import { endOf, readTable, type Table } from './disk/table.js';
-import type { Identified } from './identity.js';
 import { ImageFile, requireRoot, resolveImagePath } from './image-file.js';
 import { holdLoop } from './mounts.js';
+import type { Check } from './report.js';
 import { lastWords, runTool, step, type Tool } from './steps.js';
-
-export interface Check {
-  what: string;
-  /** A warning is about something that the image does not need in order to boot. */
-  status: 'ok' | 'warning' | 'failed';
-  detail?: string | undefined;
-}
-
-export interface AttachedPartition extends Identified {
-  device: string;
-}
 
 const CHECKERS: Partial<Record<Content['type'], [Tool, ...string[]]>> = {
   ext4: ['e2fsck', '-f', '-n'],

@@ -1,7 +1,6 @@
 import { listSome, printable, quote } from '../../base/text.js';
 import { formatBytes, formatSeconds } from '../../base/units.js';
-import type { ImageReport } from '../../image/report.js';
-import type { Check } from '../../image/verify.js';
+import type { Check, ImageReport } from '../../image/report.js';
 import { table } from '../table.js';
 
 export function checksText(checks: readonly Check[]): string {

@@ -1,6 +1,6 @@
 import { parseFstab } from '../../hosts/mount-table.js';
 import { crc32 } from '../disk/bytes.js';
-import type { Identified } from '../identity.js';
+import type { Identified } from '../disk/partition.js';
 import type { Files } from './file-tree.js';
 import { findByTag, isTag } from './tags.js';
 

@@ -1,4 +1,4 @@
-import type { Identified } from '../identity.js';
+import type { Identified } from '../disk/partition.js';
 
 /** Where systems mount what their firmware and bootloader read. */
 export const BOOT_PLACES = ['/boot', '/boot/firmware', '/boot/efi', '/efi'];

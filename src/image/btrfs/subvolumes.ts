@@ -5,7 +5,7 @@ import { isExcluded } from '../../native/image.js';
 import { type NamedSubvolume, nestedSubvolumes, subvolumeInfo } from '../../native/subvolumes.js';
 import { findByTag, isTag } from '../boot/tags.js';
 import type { Card } from '../card.js';
-import type { Identified } from '../identity.js';
+import type { Identified } from '../disk/partition.js';
 
 /** In the top-level subvolume of the card and of the image: the snapshots that the next update builds on. */
 export const STORE = '.snapferry-image';

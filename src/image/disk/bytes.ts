@@ -2,6 +2,12 @@ import { readSync } from 'node:fs';
 
 export const SECTOR = 512;
 
+/** Bytes, and where on a disk they belong. */
+export interface Piece {
+  offset: number;
+  bytes: Buffer;
+}
+
 export const roundUp = (value: number, unit: number): number => Math.ceil(value / unit) * unit;
 export const roundDown = (value: number, unit: number): number => Math.floor(value / unit) * unit;
 

@@ -1,6 +1,5 @@
 import type { Range } from '../../native/image.js';
-import { readBytes, SECTOR } from './bytes.js';
-import type { Piece } from './table.js';
+import { type Piece, readBytes, SECTOR } from './bytes.js';
 
 interface FatLayout {
   boot: Buffer;

@@ -2,6 +2,7 @@ import { SnapferryError } from '../../base/errors.js';
 import { MIB } from '../../base/units.js';
 import {
   crc32,
+  type Piece,
   readBytes,
   readLabel,
   readU64,
@@ -12,7 +13,7 @@ import {
   uuidText,
   writeU64,
 } from './bytes.js';
-import type { Partition, Piece } from './table.js';
+import type { Partition } from './partition.js';
 
 export interface Gpt {
   header: Buffer;

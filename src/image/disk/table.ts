@@ -1,15 +1,8 @@
 import { SnapferryError } from '../../base/errors.js';
 import type { Range } from '../../native/image.js';
-import { readBytes, SECTOR } from './bytes.js';
+import { type Piece, readBytes, SECTOR } from './bytes.js';
 import { type Gpt, gptPieces, readGpt } from './gpt.js';
-
-export interface Partition extends Range {
-  number: number;
-  /** As in PARTUUID=. */
-  uuid: string;
-  /** As in PARTLABEL=. */
-  name: string;
-}
+import type { Partition } from './partition.js';
 
 /** It keeps the sectors as they were read, so that types, flags and boot code pass through untouched. */
 export interface Table {
@@ -20,11 +13,6 @@ export interface Table {
   partitions: Partition[];
   /** An update began and did not end. */
   unfinished: boolean;
-}
-
-export interface Piece {
-  offset: number;
-  bytes: Buffer;
 }
 
 const DISK_ID_AT = 440;
