@@ -1,7 +1,6 @@
-import type { Repairs } from '../native/analysis.js';
 import type { EntryStatus, Finding, FlaggedInode, FlagScan } from '../native/recovery.js';
 import type { NamedSubvolume, SubvolumeInfo } from '../native/subvolumes.js';
-import type { CheckpointPolicy, StreamFormat, StreamPosition } from '../native/transfer.js';
+import type { CheckpointPolicy, Repairs, StreamFormat, StreamPosition } from '../native/transfer.js';
 import type { SpaceInfo, StreamCost } from '../plan/space.js';
 import type { SinkLeg, SourceLeg } from './carry.js';
 

@@ -1,5 +1,5 @@
 import { runTask } from './addon.js';
-import type { SendSpec } from './transfer.js';
+import type { Repairs, SendSpec } from './transfer.js';
 
 export interface Estimate {
   streamBytes: number;
@@ -8,17 +8,6 @@ export interface Estimate {
   decodedDataBytes: number;
   compressedDataBytes: number;
   exact: boolean;
-}
-
-/** What a stream must be mended with before btrfs receive gets it. Bytes are in hex unless `Bytes` says otherwise. */
-export interface Repairs<Bytes = string> {
-  /** The xattrs that new inodes would inherit from the parent's root. */
-  rootXattrs: { name: string; value: Bytes }[];
-  /** The files whose set-id bits a change of owner would drop. */
-  setIdFiles: { path: Bytes; mode: number }[];
-  /** The mtime of the snapshot's root. */
-  rootSeconds: number;
-  rootNanoseconds: number;
 }
 
 export interface Change {

@@ -1,11 +1,21 @@
 import type { SnapferryError } from '../base/errors.js';
 import { fromNative, runTask, type TaskOptions } from './addon.js';
-import type { Repairs } from './analysis.js';
 
 export interface StreamFormat {
   version: 1 | 2;
   /** Compressed extents are sent as they are on disk. Needs version 2. */
   compressed: boolean;
+}
+
+/** What a stream must be mended with before btrfs receive gets it. Bytes are in hex unless `Bytes` says otherwise. */
+export interface Repairs<Bytes = string> {
+  /** The xattrs that new inodes would inherit from the parent's root. */
+  rootXattrs: { name: string; value: Bytes }[];
+  /** The files whose set-id bits a change of owner would drop. */
+  setIdFiles: { path: Bytes; mode: number }[];
+  /** The mtime of the snapshot's root. */
+  rootSeconds: number;
+  rootNanoseconds: number;
 }
 
 /** A command boundary in a stream, with a digest of all that precedes it. */

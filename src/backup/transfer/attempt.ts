@@ -4,7 +4,7 @@ import { shortHash } from '../../base/paths.js';
 import { type Arrival, carry, type SinkLeg, type SourceLeg } from '../../hosts/carry.js';
 import type { Checkpoint } from '../../hosts/checkpoint.js';
 import type { LinkSettings, Origin } from '../../hosts/host.js';
-import type { Repairs } from '../../native/analysis.js';
+import type { Repairs } from '../../native/transfer.js';
 import { describeFlags, recordFlags } from '../../series/side-records.js';
 import { costOf, type Step } from '../estimate/pricing.js';
 import type { PlannedTarget, SeriesRun } from '../series-run.js';

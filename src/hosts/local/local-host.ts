@@ -16,7 +16,6 @@ import { basename, dirname, join } from 'node:path';
 import { Cleanup, mapLimited, withCleanup } from '../../base/async.js';
 import { failureOf, hasErrno, unlessMissing } from '../../base/errors.js';
 import { isAbandonedFile, uniqueSuffix, writeAtomically } from '../../base/files.js';
-import type { Repairs } from '../../native/analysis.js';
 import { estimateStream, findRepairs, hasChangedSince } from '../../native/analysis.js';
 import {
   type EntryStatus,
@@ -29,6 +28,7 @@ import {
 } from '../../native/recovery.js';
 import * as btrfs from '../../native/subvolumes.js';
 import { capabilities, renameWithoutReplacing, tryLock } from '../../native/system.js';
+import type { Repairs } from '../../native/transfer.js';
 import { contentGeneration, identityOf } from '../../plan/identity.js';
 import type { SpaceInfo, StreamCost } from '../../plan/space.js';
 import type { SinkLeg, SourceLeg } from '../carry.js';

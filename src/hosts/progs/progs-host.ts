@@ -2,10 +2,10 @@ import { dirname, join, relative } from 'node:path';
 import { SnapferryError } from '../../base/errors.js';
 import { isWithin } from '../../base/paths.js';
 import { shellQuote as q, quote } from '../../base/text.js';
-import type { Repairs } from '../../native/analysis.js';
 import type { EntryStatus, Finding } from '../../native/recovery.js';
 import { formatQgroupId } from '../../native/space.js';
 import { type NamedSubvolume, type SubvolumeInfo, UNFINISHED_PREFIX } from '../../native/subvolumes.js';
+import type { Repairs } from '../../native/transfer.js';
 import { type SpaceInfo, type StreamCost, storageUnder } from '../../plan/space.js';
 import type { SinkLeg, SourceLeg } from '../carry.js';
 import {

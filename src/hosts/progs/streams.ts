@@ -2,11 +2,11 @@ import { basename, dirname, join } from 'node:path';
 import { asError, failureOf, SnapferryError, systemError } from '../../base/errors.js';
 import { uniqueSuffix } from '../../base/files.js';
 import { shellQuote as q, quote } from '../../base/text.js';
-import type { Repairs } from '../../native/analysis.js';
 import { estimateFromStream } from '../../native/analysis.js';
 import { formatQgroupId } from '../../native/space.js';
 import { UNFINISHED_PREFIX } from '../../native/subvolumes.js';
 import { readUntil } from '../../native/system.js';
+import type { Repairs } from '../../native/transfer.js';
 import type { StreamCost } from '../../plan/space.js';
 import type { SinkLeg, SourceLeg } from '../carry.js';
 import {

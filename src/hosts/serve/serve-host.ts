@@ -1,7 +1,7 @@
 import { failureOf, SnapferryError } from '../../base/errors.js';
-import type { Repairs } from '../../native/analysis.js';
 import type { EntryStatus, Finding, FlaggedInode, FlagScan } from '../../native/recovery.js';
 import type { NamedSubvolume, SubvolumeInfo } from '../../native/subvolumes.js';
+import type { Repairs } from '../../native/transfer.js';
 import type { SpaceInfo, StreamCost } from '../../plan/space.js';
 import type { SinkLeg, SourceLeg } from '../carry.js';
 import {

@@ -1,6 +1,5 @@
 import { hostname } from 'node:os';
-import type { Cleanup } from '../../base/async.js';
-import { withCleanup } from '../../base/async.js';
+import { type Cleanup, withCleanup } from '../../base/async.js';
 import { unlessMissing } from '../../base/errors.js';
 import { holdDirectory, holdSubvolume } from '../../hosts/local/descriptors.js';
 import { compareTrees } from '../../native/recovery.js';
