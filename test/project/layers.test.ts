@@ -18,6 +18,7 @@ const ORDER = [
 ];
 /** The one exception: what backup reports. */
 const READ_BY_OPERATE = ['backup/run-report.ts', 'backup/survey.ts'];
+const NATIVE_ORDER = 'fuzz test addon image analysis transfer receiver verify correction btrfs stream base'.split(' ');
 const TESTS_OF_THE_WHOLE = ['faults', 'fixtures', 'project', 'promises', 'support'];
 const MOST_LOOSE_FILES = 16;
 
@@ -72,15 +73,23 @@ test.each(['src', 'test', 'bench'])('no files in %s import one another in a circ
   expect(circlesIn(importsOf(folder))).toEqual([]);
 });
 
-test.each([
-  ['top-level', partOf],
-  ['inner', dirname],
-])('no %s folders of the C++ include one another in a circle', (_kind, folderOf) => {
-  const edges = sources('native', /\.(cc|h)$/).flatMap(({ path, text }) =>
-    [...text.matchAll(/^#include "(.*\/.*)"/gm)].map(([, included]) => [folderOf(path), folderOf(included)]),
+const includes = () =>
+  sources('native', /\.(cc|h)$/).flatMap(({ path, text }) =>
+    [...text.matchAll(/^#include "(.*\/.*)"/gm)].map(([, included]) => [path, included]),
   );
+
+test('includes point down the order of the C++ folders', () => {
+  expect(readdirSync(`${ROOT}/native`).sort()).toEqual([...NATIVE_ORDER, 'units'].sort());
+  const place = (path): number => NATIVE_ORDER.indexOf(partOf(path));
+  expect(includes().filter(([from, to]) => place(from) > place(to))).toEqual([]);
+});
+
+test('no folders of the C++ include one another in a circle', () => {
+  const edges = includes()
+    .map((edge) => edge.map((path) => dirname(path)))
+    .filter(([from, to]) => from !== to);
   expect(edges.length).toBeGreaterThan(0);
-  expect(circlesIn(edges.filter(([from, to]) => from !== to))).toEqual([]);
+  expect(circlesIn(edges)).toEqual([]);
 });
 
 const matchesIn = (folder, ending, pattern) =>

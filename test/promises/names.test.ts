@@ -1,6 +1,6 @@
 import { readFileSync } from 'node:fs';
 import { parse, stringify } from 'smol-toml';
-import { test } from 'vitest';
+import { expect, test } from 'vitest';
 import { parseConfig } from '../../src/config/load.js';
 import { ROOT } from '../support/shell.js';
 import { commandLines, configLines, exportLines } from './names.js';
@@ -51,7 +51,13 @@ test('every released config key is accepted with its released kind of value, and
     }
   };
   const effective = keys.filter(matters).map(({ path }) => path);
-  // `verbose` overrules the first, and the second makes a difference only on a machine that has snapper's config.
-  const overruled = ['global.quiet', 'volumes.snapper.config_name'];
-  expectNoneLost(names, [...effective, ...overruled], 'the keys that make a difference');
+  // These two need other surroundings: `verbose` overrules the first, and the second names a file of snapper's.
+  expectNoneLost(
+    names,
+    [...effective, 'global.quiet', 'volumes.snapper.config_name'],
+    'the keys that make a difference',
+  );
+  expect(parseConfig('[global]\nquiet = true', 'quiet.toml').logLevel).toBe('warning');
+  file.volumes.at(-1).snapper.config_name = 'not-there';
+  expect(meaning).toThrow('/etc/snapper/configs/not-there');
 });
