@@ -1,4 +1,4 @@
-import { symlinkSync } from 'node:fs';
+import { existsSync, rmdirSync, symlinkSync } from 'node:fs';
 import { expect } from 'vitest';
 import { awaitDetached, onCleanup, scratch } from '../support/disk.js';
 import { command, ROOT, sh, start, until } from '../support/shell.js';
@@ -28,6 +28,7 @@ async function boot(directory: string, root: string) {
   const shutDown = async () => {
     holder.child.stdin.end();
     await holder.finished;
+    if (existsSync(HOME)) rmdirSync(HOME);
     awaitDetached(directory);
   };
   onCleanup(shutDown);
