@@ -1,10 +1,14 @@
 import { execFileSync } from 'node:child_process';
 import { readFileSync } from 'node:fs';
 import { expect } from 'vitest';
+import { COMMAND } from '../support/streams.js';
 import { bytesOf, type Frame } from './frames.js';
 import type { Machine } from './machine.js';
 import { startServer, type Turn } from './relay.js';
 import { expectNoneLost, RECORDED, shapeOf } from './releases.js';
+
+const STREAM_HEADER_BYTES = 17;
+const COMMAND_HEADER_BYTES = 10;
 
 export const turnsOf = (release: string): Turn[] =>
   readFileSync(`${RECORDED}/${release}/serve.jsonl`, 'utf8')
@@ -20,14 +24,18 @@ export function exchangesOf(turns: Turn[]) {
   });
 }
 
-/** btrfs-progs stands in for the release's receiver: it refuses a command that only a later snapferry knows. */
+/** Any release can receive a stream that btrfs-progs reads and that has only the kernel's commands. */
 function expectPlainStream(frames: Frame[]): void {
   const pieces = frames.map(({ type, payload }) => {
     const bytes = Buffer.from(payload, 'base64');
     return type === 'Z' ? execFileSync('zstd', ['-dc'], { input: bytes }) : bytes;
   });
-  const dump = execFileSync('btrfs', ['receive', '--dump'], { input: Buffer.concat(pieces), encoding: 'utf8' });
+  const stream = Buffer.concat(pieces);
+  const dump = execFileSync('btrfs', ['receive', '--dump'], { input: stream, encoding: 'utf8' });
   expect(dump).toMatch(/^(subvol|snapshot) /);
+  // The dump passes over a command that it does not know.
+  for (let at = STREAM_HEADER_BYTES; at < stream.length; at += COMMAND_HEADER_BYTES + stream.readUInt32LE(at))
+    expect(stream.readUInt16LE(at + 4), 'the type of a command').toBeLessThanOrEqual(COMMAND.encodedWrite);
 }
 
 /** Says what the recorded client said. Each reply must have all that the recorded one had. */
