@@ -13,7 +13,7 @@ import { subvolumeInfo } from '../native/subvolumes.js';
 import { holdsSameContent, identityOf } from '../plan/identity.js';
 import type { TargetConfig } from '../plan/job.js';
 import type { Backup } from '../plan/transfers.js';
-import type { Catalog, CatalogEntry, CatalogSeries } from '../series/catalog.js';
+import { backupsByName, type Catalog, type CatalogEntry, type CatalogSeries } from '../series/catalog.js';
 import { ArchiveTarget } from '../targets/archive/archive-target.js';
 import { damagedError } from '../targets/archive/download.js';
 import { BtrfsTarget } from '../targets/btrfs-target.js';
@@ -49,9 +49,7 @@ export class Fetcher {
     private readonly bench: Workbench,
     private readonly context: Context,
   ) {
-    this.byName = new Map(
-      [...catalog.others, ...catalog.series.flatMap(({ entries }) => entries)].map((each) => [each.name, each]),
-    );
+    this.byName = backupsByName(catalog);
   }
 
   /** Receives one stream, and returns where it is. */

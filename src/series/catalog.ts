@@ -32,6 +32,11 @@ export interface Catalog {
   others: Backup[];
 }
 
+/** All that it holds, in a series or not, since an archive's chain can lead through either. */
+export function backupsByName({ series, others }: Catalog): Map<string, Backup> {
+  return new Map([...others, ...series.flatMap(({ entries }) => entries)].map((each) => [each.name, each]));
+}
+
 async function readRecords(target: Target, log: Logger): Promise<Map<string, SeriesRecord>> {
   // Only root can enter the private folder, and names say most of what is in it.
   const names = await target.listRecords().catch(() => []);

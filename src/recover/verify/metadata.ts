@@ -1,13 +1,12 @@
 import { quote } from '../../base/text.js';
 import { isIntact } from '../../plan/identity.js';
+import { backupsByName } from '../../series/catalog.js';
 import { ArchiveTarget } from '../../targets/archive/archive-target.js';
 import type { Check } from './check.js';
 
 export function checkMetadata({ catalog, series, verdicts }: Check): void {
   const { target } = catalog;
-  const all = new Map(
-    [...catalog.others, ...catalog.series.flatMap(({ entries }) => entries)].map((each) => [each.name, each]),
-  );
+  const all = backupsByName(catalog);
   const hasBackups = series.record !== undefined || series.entries.some(({ lineage }) => lineage.receivedUuid);
   for (const [entry, { problems }] of verdicts) {
     const add = (problem: string): unknown => problems.push({ path: '.', problem });
