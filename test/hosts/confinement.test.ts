@@ -6,13 +6,11 @@ import { json, succeed } from '../support/cli.js';
 import { makePair, onCleanup, scratch, shown, snapshot, subvolumesOn, visible } from '../support/disk.js';
 import { BIN, sh, start } from '../support/shell.js';
 import { startSshd } from '../support/sshd.js';
-import { COMMAND, encode, little, streamOf, UUID, uuidBytes } from '../support/streams.js';
+import { COMMAND, encode, frame, little, streamOf, UUID, uuidBytes } from '../support/streams.js';
 import { manifest } from '../support/tree.js';
 
 const link = { compress: false, stallSeconds: 0 };
 const format = { version: 2, compressed: false };
-const frame = (type, payload = Buffer.alloc(0)) =>
-  Buffer.concat([Buffer.from(type), little(payload.length, 4), payload]);
 const request = (op, args) => encodeMessage({ version: 1, op, args });
 
 /** Gives a server all of `input`, and returns its replies. */

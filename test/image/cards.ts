@@ -1,6 +1,7 @@
 import { mkdirSync, writeFileSync } from 'node:fs';
 import { expect } from 'vitest';
-import { detachOnCleanup, mount, onCleanup, scratch, unmount } from '../support/disk.js';
+import { detachOnCleanup, mount, scratch, unmount } from '../support/disk.js';
+import { attach as attachLoop } from '../support/setups.js';
 import { sh } from '../support/shell.js';
 import { manifest, mutate } from '../support/tree.js';
 
@@ -16,8 +17,7 @@ export interface Card {
 
 /** A loop device with its partitions, until the test ends. partx makes them even where the kernel reads no tables. */
 export function attach(file: string): string {
-  const device = sh`losetup --find --show --partscan ${file}`;
-  onCleanup(() => sh`losetup --detach ${device}`);
+  const device = attachLoop(file, '--partscan');
   sh`partx --update ${device} || partx --add ${device}`;
   return device;
 }

@@ -83,7 +83,8 @@ export function speakingOnly(exchanges: ReturnType<typeof exchangesOf>) {
       return shapes.length === 0 || message.error ? message : withOnly(new Set(shapes.flat()), message);
     if (shapes.length === 0) return op === 'stop' ? message : { ...message, op: `${op}, which came later` };
     const needed = shapes[0].filter((line) => !line.includes('[]') && shapes.every((shape) => shape.includes(line)));
-    const lacking = needed.filter((line) => !shapeOf(message).includes(line));
+    const present = shapeOf(message);
+    const lacking = needed.filter((line) => !present.includes(line));
     expect.soft([message.version, lacking], `the request ${op}`).toEqual([1, []]);
     return withOnly(new Set(shapes.flat()), message);
   };

@@ -1,5 +1,5 @@
 import type { Readable } from 'node:stream';
-import { little } from '../support/streams.js';
+import { frame } from '../support/streams.js';
 
 // Version 1's framing, written out here so that a change to the product's cannot pass unseen.
 
@@ -8,11 +8,8 @@ export const GREETING = '\nsnapferry serve is here\n';
 /** A message is JSON; any other payload is base64. */
 export type Frame = { type: 'M'; message } | { type: 'D' | 'Z' | 'K' | 'E' | 'A'; payload: string };
 
-export function bytesOf(frame: Frame): Buffer {
-  const payload =
-    frame.type === 'M' ? Buffer.from(JSON.stringify(frame.message)) : Buffer.from(frame.payload, 'base64');
-  return Buffer.concat([Buffer.from(frame.type), little(payload.length, 4), payload]);
-}
+export const bytesOf = (each: Frame): Buffer =>
+  frame(each.type, each.type === 'M' ? Buffer.from(JSON.stringify(each.message)) : Buffer.from(each.payload, 'base64'));
 
 export async function* framesFrom(input: Readable, greeting = ''): AsyncGenerator<Frame> {
   let unread = Buffer.alloc(0);

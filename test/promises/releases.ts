@@ -5,7 +5,7 @@ import { ROOT } from '../support/shell.js';
 /** A folder for each release with what it stored and said, and lists of all names that any release has had. */
 export const RECORDED = `${ROOT}/test/fixtures/releases`;
 
-export const byVersion = (one: string, other: string): number => one.localeCompare(other, 'en', { numeric: true });
+const byVersion = (one: string, other: string): number => one.localeCompare(other, 'en', { numeric: true });
 
 /** Oldest first. */
 export const RELEASES = readdirSync(RECORDED)

@@ -110,3 +110,7 @@ export function withoutCommands(stream: Buffer, drop: (type: number, raw: Buffer
   }
   return Buffer.concat(kept);
 }
+
+/** One frame of the serve protocol. */
+export const frame = (type, payload = Buffer.alloc(0)) =>
+  Buffer.concat([Buffer.from(type), little(payload.length, 4), payload]);
