@@ -31,11 +31,11 @@ function expectPlainStream(frames: Frame[]): void {
     return type === 'Z' ? execFileSync('zstd', ['-dc'], { input: bytes }) : bytes;
   });
   const stream = Buffer.concat(pieces);
-  const dump = execFileSync('btrfs', ['receive', '--dump'], { input: stream, encoding: 'utf8' });
-  expect(dump).toMatch(/^(subvol|snapshot) /);
-  // The dump passes over a command that it does not know.
+  // The dump below passes over a command that it does not know.
   for (let at = STREAM_HEADER_BYTES; at < stream.length; at += COMMAND_HEADER_BYTES + stream.readUInt32LE(at))
     expect(stream.readUInt16LE(at + 4), 'the type of a command').toBeLessThanOrEqual(COMMAND.encodedWrite);
+  const dump = execFileSync('btrfs', ['receive', '--dump'], { input: stream, encoding: 'utf8' });
+  expect(dump).toMatch(/^(subvol|snapshot) /);
 }
 
 /** Says what the recorded client said. Each reply must have all that the recorded one had. */
