@@ -58,7 +58,7 @@ void defineQueries(Napi::Object exports) {
     return path ? Napi::Value(Napi::String::New(env, *path)) : env.Undefined();
   });
   define(exports, "filesystemInfo", [](Napi::Env env, const Fields& in) -> Napi::Value {
-    if (!isBtrfs(in.integer("fd"))) return env.Undefined();
+    if (!isBtrfs(in.integer("fd")) || isPlaceholder(in.integer("fd"))) return env.Undefined();
     const FilesystemInfo info = filesystemInfo(in.integer("fd"));
     return Record(env)
         .uuid("uuid", info.uuid)

@@ -58,6 +58,8 @@ bool isBtrfs(int fd) {
 
 bool isSubvolumeRoot(int fd) { return statOf(fd).st_ino == abi::kRootInode && isBtrfs(fd); }
 
+bool isPlaceholder(int fd) { return statOf(fd).st_ino == BTRFS_EMPTY_SUBVOL_DIR_OBJECTID && isBtrfs(fd); }
+
 uint64_t subvolumeId(int fd) {
   btrfs_ioctl_ino_lookup_args args{};
   args.objectid = abi::kRootInode;

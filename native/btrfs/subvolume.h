@@ -33,6 +33,8 @@ struct SubvolumeInfo {
 
 bool isBtrfs(int fd);
 bool isSubvolumeRoot(int fd);
+// The empty directory that a snapshot has in place of a nested subvolume. It answers no ioctl.
+bool isPlaceholder(int fd);
 
 // Both describe the subvolume that contains `fd`, and need no privilege.
 uint64_t subvolumeId(int fd);

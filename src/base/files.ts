@@ -42,13 +42,13 @@ export function syncDirectory(path: string): void {
   }
 }
 
-/** After a crash at any point, `path` holds all of the old content or all of the new. */
-export function writeAtomically(path: string, content: string | Buffer, mode = 0o644): void {
+/** After a crash at any point, `path` holds all of the old content or all of the new. A power cut can empty an `unflushed` one. */
+export function writeAtomically(path: string, content: string | Buffer, { mode = 0o644, unflushed = false } = {}): void {
   const temporary = join(dirname(path), TEMPORARY_PREFIX + uniqueSuffix());
   const fd = openSync(temporary, 'wx', mode);
   try {
     writeFileSync(fd, content);
-    fsyncSync(fd);
+    if (!unflushed) fsyncSync(fd);
     renameSync(temporary, path);
   } catch (thrown) {
     rmSync(temporary, { force: true });
@@ -56,7 +56,7 @@ export function writeAtomically(path: string, content: string | Buffer, mode = 0
   } finally {
     closeSync(fd);
   }
-  syncDirectory(dirname(path));
+  if (!unflushed) syncDirectory(dirname(path));
 }
 
 /** A directory for sockets and locks that only this user can enter. */

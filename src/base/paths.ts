@@ -11,7 +11,9 @@ export function asFileName(text: string): string {
 /** Eight hex digits that stand for a text where it is too long or has the wrong characters. Not cryptographic. */
 export function shortHash(text: string): string {
   let hash = 0x811c9dc5;
-  for (const byte of Buffer.from(text)) hash = Math.imul(hash ^ byte, 0x01000193);
+  // Each listing hashes every name, and most are ASCII.
+  const bytes = /^[ -~]*$/.test(text) ? text : Buffer.from(text).toString('latin1');
+  for (let at = 0; at < bytes.length; at++) hash = Math.imul(hash ^ bytes.charCodeAt(at), 0x01000193);
   return (hash >>> 0).toString(16).padStart(8, '0');
 }
 

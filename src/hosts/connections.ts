@@ -1,4 +1,5 @@
 import { Cleanup } from '../base/async.js';
+import { cached } from '../base/collections.js';
 import type { Context } from '../base/context.js';
 import type { SshSettings } from '../plan/job.js';
 import type { SshHost } from '../plan/location.js';
@@ -19,7 +20,7 @@ export class Connections {
   constructor(readonly context: Context) {}
 
   connection(address: SshHost, settings: SshSettings): Promise<SshConnection> {
-    return cached(this.connections, [address, settings], async () => {
+    return cached(this.connections, JSON.stringify([address, settings]), async () => {
       const { SshConnection } = await import('./ssh/connection.js');
       return new SshConnection(address, settings, this.context);
     });
@@ -27,7 +28,7 @@ export class Connections {
 
   async host(address: SshHost | undefined, settings: SshSettings): Promise<Host> {
     if (!address) return this.local;
-    return cached(this.hosts, [address, settings], async () => {
+    return cached(this.hosts, JSON.stringify([address, settings]), async () => {
       const { connectHost } = await import('./connect-host.js');
       return connectHost(await this.connection(address, settings));
     });
@@ -37,16 +38,8 @@ export class Connections {
     for (const opened of [this.hosts, this.connections]) {
       await Promise.allSettled([...opened.values()].map(async (each) => (await each).close()));
     }
-    await this.local.close();
     await this.cleanup.run();
   }
-}
-
-function cached<T>(cache: Map<string, T>, identity: unknown, make: () => T): T {
-  const key = JSON.stringify(identity);
-  const value = cache.get(key) ?? make();
-  cache.set(key, value);
-  return value;
 }
 
 export async function withConnections<T>(context: Context, work: (connections: Connections) => Promise<T>): Promise<T> {

@@ -6,6 +6,8 @@ import type { SinkLeg, SourceLeg } from './carry.js';
 
 /** Holds state, locks and what is not yet whole. There is one in each snapshot folder and each target. */
 export const PRIVATE_FOLDER = '.snapferry';
+/** What snapper and Timeshift keep beside each snapshot. */
+export const SIDE_FILES = ['info.xml', 'info.json'];
 
 export interface HostInfo {
   hostname: string;
@@ -42,6 +44,12 @@ export interface Place {
   mountPoint: string;
   /** A mount point from fstab, above the path, on which nothing is mounted. */
   unmountedAt: string | undefined;
+}
+
+export interface LocatedSubvolume {
+  /** What a stream request can name as its parent, if anything. */
+  path: string | undefined;
+  lineage: SubvolumeInfo;
 }
 
 export interface LinkSettings {
@@ -108,6 +116,8 @@ export interface Host {
   subvolumes(directory: string, depth: 1 | 2): Promise<NamedSubvolume[]>;
   /** The subvolumes directly nested in a subvolume. */
   nested(subvolume: string): Promise<NamedSubvolume[]>;
+  /** All that this client may see on the filesystem of `near`. None where the host cannot list them. */
+  allSubvolumes(near: string): Promise<LocatedSubvolume[]>;
   /** Whether anything but access times and `ignoredFolder`, a path within the subvolume, differs from the snapshot. */
   hasChanged(subvolume: string, snapshot: string, ignoredFolder: string | undefined): Promise<boolean>;
   space(directory: string, qgroup: bigint | undefined): Promise<SpaceInfo>;
@@ -115,8 +125,6 @@ export interface Host {
   repairs(request: StreamRequest): Promise<Repairs>;
   /** The inodes of a snapshot that have chattr flags. */
   flagged(snapshot: string, since: FlagScan, signal: AbortSignal): Promise<FlaggedInode[]>;
-  /** A subvolume on the same filesystem as `near`, where the host can reach one that no mount shows. */
-  findByUuid(near: string, uuid: string): Promise<{ path: string; lineage: SubvolumeInfo } | undefined>;
   /** Reads all data of each subvolume against its checksums. */
   scrub(subvolumes: string[], signal: AbortSignal): Promise<Finding[][]>;
   /** What each subvolume has at `subpath`, reached through no symlink. */
@@ -126,14 +134,14 @@ export interface Host {
   readFiles(paths: string[]): Promise<(string | undefined)[]>;
   /** None if it does not exist. */
   listFiles(directory: string): Promise<string[]>;
-  /** Atomically. Its folder is made if need be. */
-  writeFile(path: string, text: string): Promise<void>;
+  /** Atomically. Its folder is made if need be. An `unflushed` file may be lost or empty after a power cut. */
+  writeFile(path: string, text: string, unflushed?: boolean): Promise<void>;
   /**
    * Files and empty directories. Those that do not exist, and directories that are not empty, are passed over.
-   * Earlier deletions reach the disk first, or a power cut could bring a backup back without its side files.
+   * Unless `unflushed`, earlier deletions reach the disk first, or a power cut could bring a backup back without its side files.
    */
-  removeFiles(paths: string[]): Promise<void>;
-  /** Makes `directory` and its private folder if need be. */
+  removeFiles(paths: string[], unflushed?: boolean): Promise<void>;
+  /** Makes `directory` and its private folder if need be. A placeholder there becomes a subvolume again. */
   prepareFolder(directory: string): Promise<void>;
   /** Removes what runs that died have left in `directory`. */
   sweep(directory: string): Promise<void>;

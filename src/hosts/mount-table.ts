@@ -1,3 +1,4 @@
+import { join, relative } from 'node:path';
 import { isWithin } from '../base/paths.js';
 
 export interface Mount {
@@ -57,6 +58,19 @@ export function mountOf(path: string, mounts: readonly Mount[]): Mount | undefin
     (best, mount) => (best && best.mountPoint.length > mount.mountPoint.length ? best : mount),
     undefined,
   );
+}
+
+/** Gives the path that shows a place in the filesystem of `near`, counted from its top-level subvolume, if a mount does. */
+export function pathsOnFilesystemOf(near: string, mounts: readonly Mount[]): (place: string) => string | undefined {
+  const device = mountOf(near, mounts)?.device;
+  const own = mounts.filter((mount) => mount.device === device);
+  return (place) => {
+    for (const mount of own.filter(({ root }) => isWithin(place, root))) {
+      const path = join(mount.mountPoint, relative(mount.root, place));
+      if (mountOf(path, mounts) === mount) return path;
+    }
+    return undefined;
+  };
 }
 
 /** A mount point that fstab places above `path` and on which nothing is mounted. */

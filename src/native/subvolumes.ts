@@ -33,12 +33,13 @@ export interface FilesystemInfo {
   checksumSize: number;
 }
 
+export const TOP_LEVEL_ID = 5n;
 /** The root directory of every subvolume has this inode number. */
 export const SUBVOLUME_ROOT_INODE = 256n;
 /** Subvolumes named so are deleted by the next sweep unless a process holds a lock on them. */
 export const UNFINISHED_PREFIX = '.snapferry-unfinished-';
 
-/** Undefined where `fd` is not on btrfs. */
+/** Undefined where `fd` is not on btrfs, or is the placeholder of a nested subvolume. */
 export const filesystemInfo = (fd: number): FilesystemInfo | undefined => call('filesystemInfo', { fd });
 export const subvolumeInfo = (fd: number): SubvolumeInfo => call('subvolumeInfo', { fd });
 export const subvolumesIn = (fd: number): NamedSubvolume[] =>

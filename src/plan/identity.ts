@@ -9,6 +9,8 @@ export interface Lineage {
   stransid: bigint;
   changedSinceSeal: boolean;
   readOnly: boolean;
+  /** When it was made, by its own machine's clock: seconds since the epoch, or 0. */
+  createdAt?: number;
 }
 
 /** The UUID that a stream calls it by. Two read-only subvolumes with one identity hold the same content. */

@@ -1,3 +1,4 @@
+import { cached } from '../base/collections.js';
 import { usageError } from '../base/errors.js';
 import { quote } from '../base/text.js';
 
@@ -20,7 +21,7 @@ export interface ParsedName {
   /** Milliseconds since the epoch. */
   time: number;
   /** The N of a final _N, else 0. */
-  sequence: number;
+  counter: number;
 }
 
 const expand = (format: string): string => format.replaceAll('%F', '%Y-%m-%d').replaceAll('%T', '%H:%M:%S');
@@ -42,11 +43,15 @@ export function checkPrefix(prefix: string): string {
   return prefix;
 }
 
-export function checkTimestampFormat(format: string): string {
+export function isTimestampFormat(format: string): boolean {
   const fields = [...expand(format).matchAll(/%(.?)/g)].map((match) => match[1] ?? '');
   const usable = fields.every((field) => field in FIELDS) && new Set(fields).size === fields.length;
   const hasDate = (fields.includes('Y') || fields.includes('y')) && fields.includes('m') && fields.includes('d');
-  if (!usable || !hasDate || /[/\p{Cc}]/u.test(format) || format.length > 40) {
+  return usable && hasDate && !/[/\p{Cc}]/u.test(format) && format.length <= 40;
+}
+
+export function checkTimestampFormat(format: string): string {
+  if (!isTimestampFormat(format)) {
     throw usageError(
       `${quote(format)} is not a usable timestamp format: it needs %Y, %m and %d, may have %H, %M, %S and %z, each once, and no slash`,
     );
@@ -71,8 +76,7 @@ export function formatTimestamp(time: number, format: string): string {
 }
 
 function toPattern(format: string): string {
-  const body = literal(expand(format)).replace(/%(.)/g, (_all, field: string) => `(?<${field}>${FIELDS[field]})`);
-  return `${body}(?:_(?<sequence>\\d{1,9}))?$`;
+  return literal(expand(format)).replace(/%(.)/g, (_all, field: string) => `(?<${field}>${FIELDS[field]})`);
 }
 
 function toTime({
@@ -91,52 +95,80 @@ function toTime({
   return Number.isNaN(time) || new Date(day).getUTCDate() !== Number(d) ? undefined : time;
 }
 
-/** The names of one series: its prefix, a timestamp, and `_N` where that was taken. */
+export interface SplitName extends ParsedName {
+  prefix: string;
+}
+
+const COUNTER = '_(?<counter>\\d{1,9})';
+
+function split(pattern: RegExp, name: string, fits: (prefix: string) => boolean): SplitName | undefined {
+  const groups = pattern.exec(name)?.groups;
+  const prefix = groups?.prefix ?? '';
+  const time = groups && fits(prefix) ? toTime(groups) : undefined;
+  return time === undefined ? undefined : { prefix, time, counter: Number(groups?.counter ?? 0) };
+}
+
+// btrbk reads all its formats whichever it writes, so a series from it can mix them.
+const KNOWN_ENDINGS = [DEFAULT_TIMESTAMP_FORMAT, ...Object.values(BTRBK_TIMESTAMP_FORMATS)].map(
+  (format, index) => new RegExp(`^(?<prefix>.*${index === 0 ? '' : '\\.'})${toPattern(format)}(?:${COUNTER})?$`),
+);
+
+/** Splits a name whose series is not known, if it ends in our default timestamp or one of btrbk's. */
+export function splitName(name: string): SplitName | undefined {
+  for (const pattern of KNOWN_ENDINGS) {
+    const found = split(pattern, name, () => true);
+    if (found) return found;
+  }
+  return undefined;
+}
+
+/** Splits names into a prefix, a timestamp, and `_N` where that was taken. Its cost does not grow with the series it knows. */
+export class NameReader {
+  private readonly formats = new Map<string, { patterns: RegExp[]; prefixes: Set<string> }>();
+
+  /** Makes known a series that has or had a format of its own. */
+  add(prefix: string, format: string): this {
+    if (format === DEFAULT_TIMESTAMP_FORMAT) return this;
+    const patterns = (): RegExp[] => ['', COUNTER].map((end) => new RegExp(`^(?<prefix>.*)${toPattern(format)}${end}$`));
+    cached(this.formats, format, () => ({ patterns: patterns(), prefixes: new Set<string>() })).prefixes.add(prefix);
+    return this;
+  }
+
+  split(name: string): SplitName | undefined {
+    for (const { patterns, prefixes } of this.formats.values()) {
+      for (const pattern of patterns) {
+        const found = split(pattern, name, (prefix) => prefixes.has(prefix));
+        if (found) return found;
+      }
+    }
+    return splitName(name);
+  }
+}
+
+/** The names of one series. */
 export class SeriesNames {
-  private readonly patterns: RegExp[];
+  private reader: NameReader | undefined;
 
   constructor(
     readonly prefix: string,
     readonly format = DEFAULT_TIMESTAMP_FORMAT,
-  ) {
-    // btrbk reads all its formats whichever it writes, so a series from it can mix them.
-    const btrbk = prefix.endsWith('.') ? Object.values(BTRBK_TIMESTAMP_FORMATS) : [];
-    const formats = new Set([format, DEFAULT_TIMESTAMP_FORMAT, ...btrbk]);
-    this.patterns = [...formats].map((each) => new RegExp(`^${literal(prefix)}${toPattern(each)}`));
-  }
+  ) {}
 
   /** Undefined for a name that is not of this series. */
   parse(name: string): ParsedName | undefined {
-    for (const pattern of this.patterns) {
-      const groups = pattern.exec(name)?.groups;
-      const time = groups && toTime(groups);
-      if (time !== undefined) return { time, sequence: Number(groups?.sequence ?? 0) };
-    }
-    return undefined;
+    this.reader ??= new NameReader().add(this.prefix, this.format);
+    const found = name.startsWith(this.prefix) ? this.reader.split(name) : undefined;
+    return found?.prefix === this.prefix ? { time: found.time, counter: found.counter } : undefined;
   }
 
   /** A name for `time` that comes after all of `taken` with the same timestamp. */
   next(time: number, taken: Iterable<string>): string {
     const stem = this.prefix + formatTimestamp(time, this.format);
-    let sequence = 0;
+    let counter = 0;
     for (const name of taken) {
       const suffix = name.startsWith(stem) ? /^(?:_(\d{1,9}))?$/.exec(name.slice(stem.length)) : null;
-      if (suffix) sequence = Math.max(sequence, Number(suffix[1] ?? 0) + 1);
+      if (suffix) counter = Math.max(counter, Number(suffix[1] ?? 0) + 1);
     }
-    return sequence === 0 ? stem : `${stem}_${sequence}`;
+    return counter === 0 ? stem : `${stem}_${counter}`;
   }
-}
-
-const KNOWN_ENDINGS = [DEFAULT_TIMESTAMP_FORMAT, ...Object.values(BTRBK_TIMESTAMP_FORMATS)].map(
-  (format, index) => new RegExp(`^(?<prefix>.*${index === 0 ? '' : '\\.'})${toPattern(format)}`),
-);
-
-/** Splits a name whose series is not known, if it ends in our default timestamp or one of btrbk's. */
-export function splitName(name: string): (ParsedName & { prefix: string }) | undefined {
-  for (const pattern of KNOWN_ENDINGS) {
-    const groups = pattern.exec(name)?.groups;
-    const time = groups && toTime(groups);
-    if (time !== undefined) return { prefix: groups?.prefix ?? '', time, sequence: Number(groups?.sequence ?? 0) };
-  }
-  return undefined;
 }

@@ -72,16 +72,19 @@ function oldestOfNewestPeriods<Item extends Dated>(
 
 function applyPolicy<Item extends Dated>(verdicts: Verdict<Item>[], policy: RetentionPolicy, now: number): void {
   const cutoff = policy.min === 'all' ? Number.NEGATIVE_INFINITY : before(now, policy.min);
-  for (const { item, reasons } of verdicts) {
+  // What was made after a young one is young too, whatever the clock said then.
+  const firstYoung = verdicts.findIndex(({ item }) => item.time > cutoff && item.time <= now);
+  const old = firstYoung < 0 ? verdicts : verdicts.slice(0, firstYoung);
+  for (const [index, { item, reasons }] of verdicts.entries()) {
     if (item.time > now) reasons.push('dated in the future');
-    else if (item.time > cutoff) reasons.push('younger than min');
+    else if (index >= old.length) reasons.push('younger than min');
   }
   if (policy.keep > 0) {
     const past = verdicts.filter(({ item }) => item.time <= now);
     for (const { reasons } of past.slice(-policy.keep)) reasons.push(`among the newest ${policy.keep}`);
     return;
   }
-  const older = verdicts.filter(({ item }) => item.time <= cutoff);
+  const older = old.filter(({ item }) => item.time <= cutoff);
   for (const tier of TIERS) {
     for (const [index, { reasons }] of oldestOfNewestPeriods(older, tier, policy[tier]).entries()) {
       reasons.push(`${tier} ${index + 1} of ${policy[tier]}`);

@@ -1,26 +1,39 @@
+import { append } from '../base/collections.js';
 import { holdsSameContent, identityOf, isIntact, type Lineage } from './identity.js';
+import { type Aged, isNewerThan, reorderAmong } from './order.js';
 import { decideRetention, type RetentionPolicy } from './retention.js';
+import { type Stamp, sequenceAfter } from './stamp.js';
 
-export interface Snapshot {
+export interface Snapshot extends Aged {
   /** Also the name of its backups. */
   name: string;
   path: string;
-  time: number;
-  lineage: Lineage;
-  /** It serves as a parent, and says nothing about the order of backups. */
-  isUndated?: boolean;
 }
 
-/** Anything at a target that could be a backup, of any series or none. */
+/** Anything in a store that could be a snapshot or a backup, of any series or none. */
 export interface Backup {
   name: string;
-  /** Set if its name is of the job's series. */
+  /** Unset where neither the store nor a series gives it one. */
   time: number | undefined;
+  counter?: number | undefined;
+  stamp?: Stamp | undefined;
   lineage: Lineage;
   /** The name of the backup without which this one cannot be restored. */
   needs?: string | undefined;
   /** Another tool's archive, which is read but never built on or deleted. */
   isForeign?: boolean;
+}
+
+/** A backup of a series. */
+export interface Entry extends Backup {
+  time: number;
+}
+
+/** One place in a target's history: a backup, or a snapshot that is expected to become one. */
+export interface Moment<S> {
+  time: number;
+  backup?: Entry | undefined;
+  snapshot?: S | undefined;
 }
 
 export interface TargetPlan<S extends Snapshot> {
@@ -32,27 +45,36 @@ export interface TargetPlan<S extends Snapshot> {
   blocked: { snapshot: S; by: Backup }[];
 }
 
+/** An archive that has lost a part still expires, since a prune that was interrupted leaves one. */
+export function isOwnBackup({ lineage, isForeign }: Backup): boolean {
+  return lineage.receivedUuid !== null && (lineage.uuid === null ? !isForeign : isIntact(lineage));
+}
+
 /** Which snapshots of a series one target holds. It follows the run as they arrive. */
 export class Holdings<S extends Snapshot = Snapshot> {
-  private readonly copies = new Map<S, Backup[]>();
-  private readonly positions: Map<S, number>;
+  private copies = new Map<S, readonly Backup[]>();
+  private arrived = new Map<S, Entry>();
+  private readonly positions = new Map<S, number>();
 
-  /** `snapshots` go from oldest to newest. */
+  /** `snapshots` and the series' `entries` go from oldest to newest. `withIdentity` looks through the whole target. */
   constructor(
     readonly snapshots: readonly S[],
-    public backups: Backup[],
+    private entries: readonly Entry[],
+    withIdentity: (identity: string) => readonly Backup[] = indexByIdentity(entries),
   ) {
-    this.positions = new Map(snapshots.map((snapshot, index) => [snapshot, index]));
-    const byIdentity = new Map<string, Backup[]>();
-    for (const backup of backups) {
-      const identity = identityOf(backup.lineage);
-      byIdentity.set(identity, [...(byIdentity.get(identity) ?? []), backup]);
-    }
     for (const snapshot of snapshots) {
-      const candidates = byIdentity.get(identityOf(snapshot.lineage)) ?? [];
-      const copies = candidates.filter((backup) => holdsSameContent(snapshot.lineage, backup.lineage));
+      this.positions.set(snapshot, this.positions.size);
+      const copies = copiesAmong(withIdentity(identityOf(snapshot.lineage)), snapshot.lineage);
       if (copies.length > 0) this.copies.set(snapshot, copies);
     }
+  }
+
+  /** One that can be changed without changing this. */
+  fork(): Holdings<S> {
+    const fork = new Holdings(this.snapshots, this.entries, () => []);
+    fork.copies = new Map(this.copies);
+    fork.arrived = new Map(this.arrived);
+    return fork;
   }
 
   copiesOf(snapshot: S): readonly Backup[] {
@@ -63,28 +85,34 @@ export class Holdings<S extends Snapshot = Snapshot> {
     return this.copies.has(snapshot);
   }
 
-  add(snapshot: S, needs?: string): void {
-    const lineage = { ...snapshot.lineage, receivedUuid: identityOf(snapshot.lineage) };
-    const backup = { name: snapshot.name, time: snapshot.time, lineage, needs };
-    this.backups.push(backup);
-    this.copies.set(snapshot, [backup]);
+  /** Takes note of the copies of a snapshot from outside the series, which can then be a parent. */
+  borrow(relative: S, copies: readonly Backup[]): void {
+    if (copies.length > 0) this.copies.set(relative, copies);
+    else this.copies.delete(relative);
+  }
+
+  add(snapshot: S, more: Pick<Backup, 'needs' | 'stamp'> = {}): Entry {
+    const { name, time, lineage } = snapshot;
+    const received = { ...lineage, receivedUuid: identityOf(lineage), stransid: lineage.ctransid };
+    const entry = { name, time, lineage: { ...received, changedSinceSeal: false }, ...more };
+    this.arrived.set(snapshot, entry);
+    this.copies.set(snapshot, [entry]);
+    return entry;
   }
 
   /** Takes note that the backups with these names are gone. */
   forget(names: ReadonlySet<string>): void {
     const remains = (backup: Backup): boolean => !names.has(backup.name);
-    this.backups = this.backups.filter(remains);
-    for (const [snapshot, copies] of this.copies) {
-      if (copies.some(remains)) this.copies.set(snapshot, copies.filter(remains));
-      else this.copies.delete(snapshot);
-    }
+    this.entries = this.entries.filter(remains);
+    for (const [snapshot, copies] of this.copies) if (!copies.every(remains)) this.borrow(snapshot, copies.filter(remains));
+    for (const [snapshot, entry] of this.arrived) if (!remains(entry)) this.arrived.delete(snapshot);
   }
 
   newest(): S | undefined {
     return this.snapshots.findLast((snapshot) => this.has(snapshot));
   }
 
-  /** The best parents first: the nearest older ones that the target has, then the nearest newer ones. */
+  /** The nearest older snapshots that the target has, then the nearest newer ones. */
   parentsFor(snapshot: S, most: number): S[] {
     const position = this.positions.get(snapshot) ?? this.snapshots.length;
     const parents: S[] = [];
@@ -98,51 +126,95 @@ export class Holdings<S extends Snapshot = Snapshot> {
     return parents;
   }
 
-  /**
-   * The series' own backups, oldest first, and with them `expected` as if they had arrived. Where the source still
-   * has the snapshot, its generation gives the order, so a clock that went back does not make the newest look old.
-   */
-  history(expected: readonly S[] = []): { time: number; backup?: Backup; snapshot?: S }[] {
-    const wanted = new Set(expected);
-    const entries = new Map<Backup | S, { time: number; backup?: Backup; snapshot?: S; order: [number, number] }>();
-    for (const backup of this.backups) {
-      const { time, lineage } = backup;
-      // An archive that has lost a part still expires, since a prune that was interrupted leaves one.
-      const isOurs = lineage.uuid === null ? !backup.isForeign : isIntact(lineage);
-      if (time === undefined || lineage.receivedUuid === null || !isOurs) continue;
-      entries.set(backup, { time, backup, order: [time, Number(lineage.otransid) - Number.MAX_SAFE_INTEGER] });
-    }
-    let latest = Number.NEGATIVE_INFINITY;
-    for (const [index, snapshot] of this.snapshots.entries()) {
-      if (snapshot.isUndated) continue;
-      latest = Math.max(latest, snapshot.time);
-      if (wanted.has(snapshot)) entries.set(snapshot, { time: snapshot.time, snapshot, order: [latest, index] });
-      for (const backup of this.copiesOf(snapshot)) {
-        const entry = entries.get(backup);
-        if (entry) entries.set(backup, { ...entry, snapshot, order: [latest, index] });
+  /** The series' backups as they were found. Where records are lacking, the source knows their order better. */
+  private found(): (Moment<S> & { backup: Entry })[] {
+    const originals = new Map<Backup, S>();
+    for (const snapshot of this.snapshots) for (const copy of this.copiesOf(snapshot)) originals.set(copy, snapshot);
+    const found = this.entries
+      .filter(isOwnBackup)
+      .map((backup) => ({ time: backup.time, backup, snapshot: originals.get(backup) }));
+    return found.some(({ backup, snapshot }) => snapshot && !backup.stamp?.sequence)
+      ? reorderAmong(found, ({ snapshot }) => snapshot && this.positions.get(snapshot))
+      : found;
+  }
+
+  /** The series' own backups, oldest first, and with them `expected` as if they had arrived. */
+  history(expected: readonly S[] = []): Moment<S>[] {
+    const found = this.found();
+    if (expected.length + this.arrived.size === 0) return found;
+    const coming = new Set([...expected, ...this.arrived.keys()]);
+    const places = new Map(found.map(({ snapshot }, index) => [snapshot, index]));
+    const filesystems = new Set(found.map(({ backup }) => backup.stamp?.filesystem ?? ''));
+    const history: Moment<S>[] = [];
+    let next = 0;
+    for (const snapshot of this.snapshots) {
+      const isComing = coming.has(snapshot);
+      const place = places.get(snapshot) ?? -1;
+      for (let moment = found[next]; moment; moment = found[++next]) {
+        const isOlder = isComing && !moment.snapshot && isNewerThan(snapshot, moment.backup, filesystems);
+        if (next > place && !isOlder) break;
+        history.push(moment);
       }
+      if (isComing) history.push({ time: snapshot.time, snapshot, backup: this.arrived.get(snapshot) });
     }
-    return [...entries.values()].sort(({ order: one }, { order: other }) => one[0] - other[0] || one[1] - other[1]);
+    return [...history, ...found.slice(next)];
   }
 }
 
-/** `sendable` are the snapshots that may be sent; the others serve only as parents. */
+function indexByIdentity(backups: readonly Backup[]): (identity: string) => readonly Backup[] {
+  const index = new Map<string, Backup[]>();
+  for (const backup of backups) append(index, identityOf(backup.lineage), backup);
+  return (identity) => index.get(identity) ?? [];
+}
+
+export const copiesAmong = (backups: readonly Backup[], lineage: Lineage): Backup[] =>
+  backups.filter((backup) => holdsSameContent(lineage, backup.lineage));
+
+/** `sendable` are the snapshots that may be sent; the others serve only as parents. `named` looks through the whole target. */
 export function planTarget<S extends Snapshot>(
   holdings: Holdings<S>,
   sendable: readonly S[],
+  named: (name: string) => Backup | undefined,
   policy: RetentionPolicy,
   now: number,
 ): TargetPlan<S> {
+  const plan: TargetPlan<S> = { missing: [], unwanted: [], blocked: [] };
   const absent = sendable.filter((snapshot) => !holdings.has(snapshot));
+  if (absent.length === 0) return plan;
   const verdicts = decideRetention(holdings.history(absent), policy, now);
   const kept = new Set(verdicts.filter(({ keep }) => keep).map(({ item }) => item.snapshot));
-  const byName = new Map(holdings.backups.map((backup) => [backup.name, backup]));
-  const plan: TargetPlan<S> = { missing: [], unwanted: [], blocked: [] };
   for (const snapshot of absent) {
-    const by = byName.get(snapshot.name);
+    const by = named(snapshot.name);
     if (!kept.has(snapshot) && snapshot !== sendable.at(-1)) plan.unwanted.push(snapshot);
     else if (by) plan.blocked.push({ snapshot, by });
     else plan.missing.push(snapshot);
   }
   return plan;
+}
+
+/**
+ * The sequence that puts each expected snapshot of a history in its place in that store: its own, where that does.
+ * `fixed` gives that of a record which a failed transfer has left there.
+ */
+export function numberExpected<S extends Snapshot>(
+  history: readonly Moment<S>[],
+  fixed: (snapshot: S) => number | undefined,
+): Map<S, number> {
+  const given = history.map(({ backup, snapshot }) =>
+    backup ? (backup.stamp?.sequence ?? 0) : snapshot && fixed(snapshot),
+  );
+  const ceilings: number[] = [];
+  for (let index = given.length - 1, lowest = Infinity; index >= 0; index--) {
+    lowest = Math.min(lowest, given[index] ?? lowest);
+    ceilings[index] = lowest;
+  }
+  const sequences = new Map<S, number>();
+  let floor = 0;
+  for (const [index, { backup, snapshot }] of history.entries()) {
+    const wanted = Math.max(snapshot?.stamp?.sequence ?? 0, sequenceAfter(floor));
+    const sequence = given[index] ?? Math.min(wanted, ceilings[index] ?? wanted);
+    if (snapshot && !backup) sequences.set(snapshot, sequence);
+    floor = Math.max(floor, sequence);
+  }
+  return sequences;
 }

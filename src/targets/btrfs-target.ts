@@ -4,7 +4,7 @@ import { quote } from '../base/text.js';
 import type { SinkLeg } from '../hosts/carry.js';
 import { type Checkpoint, parseCheckpoint } from '../hosts/checkpoint.js';
 import type { Connections } from '../hosts/connections.js';
-import { type Host, type Lock, PRIVATE_FOLDER } from '../hosts/host.js';
+import { type Host, type Lock, SIDE_FILES } from '../hosts/host.js';
 import { acquire } from '../hosts/locks.js';
 import type { EntryStatus, Finding } from '../native/recovery.js';
 import type { StreamFormat } from '../native/transfer.js';
@@ -13,29 +13,23 @@ import type { TargetConfig } from '../plan/job.js';
 import { type BtrfsLocation, locationText } from '../plan/location.js';
 import type { SpaceInfo } from '../plan/space.js';
 import type { Backup } from '../plan/transfers.js';
-import { requirePresent } from './presence.js';
-import type { Delivery, Naming, Target, TargetSite, Verification } from './target.js';
+import { BtrfsFolder } from './btrfs-folder.js';
+import { requirePresent, siteOf } from './presence.js';
+import type { Delivery, Target, TargetSite, Verification } from './target.js';
 
 /** A folder on btrfs in which each backup is a received subvolume. */
-export class BtrfsTarget implements Target {
-  readonly label: string;
+export class BtrfsTarget extends BtrfsFolder implements Target {
   readonly isChained = false;
-  /** With symlinks resolved, once inspected. */
-  directory: string;
   private identity = '';
   private lock: Lock | undefined;
-  private sideFile: string | undefined;
-  /** btrfs-backup-ng keeps snapper's backups one folder further down. */
-  private subfolder = '';
 
   constructor(
-    readonly host: Host,
+    host: Host,
     private readonly location: BtrfsLocation,
     private readonly config: TargetConfig,
     private readonly connections: Connections,
   ) {
-    this.label = locationText(location);
-    this.directory = location.path;
+    super(host, location.path, locationText(location));
   }
 
   async inspect(): Promise<TargetSite> {
@@ -49,7 +43,7 @@ export class BtrfsTarget implements Target {
     }
     this.directory = place.path;
     this.identity = place.filesystemUuid;
-    return { exists: place.exists, identity: this.identity, path: this.host.urlPrefix + place.path };
+    return { ...siteOf(place, this.host), identity: this.identity, path: this.host.urlPrefix + place.path };
   }
 
   async open(wait: boolean): Promise<string> {
@@ -75,52 +69,6 @@ export class BtrfsTarget implements Target {
     this.lock = undefined;
   }
 
-  private recordPath(name: string): string {
-    return join(this.directory, PRIVATE_FOLDER, name);
-  }
-
-  pathOf(name: string): string {
-    return join(this.directory, this.subfolder, name);
-  }
-
-  listRecords(): Promise<string[]> {
-    return this.host.listFiles(this.recordPath(''));
-  }
-
-  readRecords(names: string[]): Promise<(string | undefined)[]> {
-    return this.host.readFiles(names.map((name) => this.recordPath(name)));
-  }
-
-  writeRecord(name: string, text: string): Promise<void> {
-    return this.host.writeFile(this.recordPath(name), text);
-  }
-
-  removeRecords(names: string[]): Promise<void> {
-    return this.host.removeFiles(names.map((name) => this.recordPath(name)));
-  }
-
-  async backups(naming: Naming): Promise<Backup[]> {
-    let found = await this.host.subvolumes(this.directory, naming.depth);
-    if (naming.depth === 2 && !found.some(({ name }) => name.includes('/'))) {
-      const further = await this.host.subvolumes(join(this.directory, '.snapshots'), 2);
-      if (further.some(({ name, receivedUuid }) => receivedUuid && name.includes('/')))
-        [found, this.subfolder] = [further, '.snapshots'];
-    }
-    found = found.filter(({ name }) => !name.startsWith(PRIVATE_FOLDER));
-    const { sideFile } = naming;
-    this.sideFile = sideFile;
-    const inFolders = found.flatMap(({ name }) => (name.includes('/') ? name : []));
-    const texts = sideFile
-      ? await this.host.readFiles(inFolders.map((name) => this.pathOf(join(dirname(name), sideFile))))
-      : [];
-    const sideTexts = new Map(inFolders.map((name, index) => [name, texts[index]]));
-    return found.map((lineage) => ({
-      name: lineage.name,
-      time: naming.timeOf(lineage.name, sideTexts.get(lineage.name)),
-      lineage,
-    }));
-  }
-
   async streamFormat(offered: StreamFormat): Promise<StreamFormat> {
     return (await this.host.info()).receiveVersion === 2 ? offered : { version: 1, compressed: false };
   }
@@ -134,12 +82,12 @@ export class BtrfsTarget implements Target {
   }
 
   async receive(delivery: Delivery, signal: AbortSignal): Promise<SinkLeg> {
-    const { snapshot, sideText, parent } = delivery;
+    const { snapshot, sideFile, parent } = delivery;
     const request = {
       directory: this.directory,
-      name: join(this.subfolder, snapshot.name),
+      name: this.relativePathOf(snapshot.name),
       uuid: identityOf(snapshot.lineage),
-      parents: parent?.copies.map(({ name }) => join(this.subfolder, name)) ?? [],
+      parents: parent?.copies.map(({ name }) => this.relativePathOf(name)) ?? [],
       qgroup: this.config.qgroup,
       skipXattrs: this.config.skipXattrs,
       checkpoints: delivery.checkpoints,
@@ -147,12 +95,12 @@ export class BtrfsTarget implements Target {
       verify: delivery.verify === 'files',
       link: delivery.link,
     };
-    if (sideText === undefined || this.sideFile === undefined)
+    if (!sideFile)
       return this.host.receive(request, delivery.origin, signal);
 
     // The side file goes first, so that no backup is ever seen without it.
-    const sidePath = this.pathOf(join(dirname(snapshot.name), this.sideFile));
-    if ((await this.host.readFiles([sidePath]))[0] !== sideText) await this.host.writeFile(sidePath, sideText);
+    const sidePath = this.pathOf(join(dirname(snapshot.name), sideFile.name));
+    if ((await this.host.readFiles([sidePath]))[0] !== sideFile.text) await this.host.writeFile(sidePath, sideFile.text);
     const leg = await this.host.receive(request, delivery.origin, signal);
     const finish: SinkLeg['finish'] = (result, sourceFailure) =>
       leg.finish(result, sourceFailure).catch(async (thrown) => {
@@ -197,11 +145,11 @@ export class BtrfsTarget implements Target {
   }
 
   private async removeFolderIfUnused(name: string): Promise<void> {
-    if (this.sideFile === undefined) return;
-    const folder = this.pathOf(dirname(name));
-    if ((await this.host.listFiles(folder)).every((each) => each === this.sideFile)) {
-      await this.host.removeFiles([join(folder, this.sideFile), folder]);
-    }
+    if (!name.includes('/')) return;
+    const folder = dirname(this.pathOf(name));
+    const left = await this.host.listFiles(folder);
+    if (left.every((each) => SIDE_FILES.includes(each)))
+      await this.host.removeFiles([...left.map((each) => join(folder, each)), folder]);
   }
 
   awaitDeletions(signal: AbortSignal): Promise<void> {

@@ -2,11 +2,22 @@ import { dirname } from 'node:path';
 import { SnapferryError } from '../base/errors.js';
 import { isWithin } from '../base/paths.js';
 import { quote } from '../base/text.js';
-import type { Place } from '../hosts/host.js';
+import type { Host, Place } from '../hosts/host.js';
 import type { TargetConfig } from '../plan/job.js';
+import type { TargetSite } from './target.js';
 
 export function absent(reason: string, hint = 'Mount the backup disk. Nothing was written.'): SnapferryError {
   return new SnapferryError('TARGET_ABSENT', reason, { hint });
+}
+
+/** All that a place says of a target there. A folder that may not be listed is not known to be vacant. */
+export function siteOf({ exists, path, mountPoint }: Place, files: Pick<Host, 'listFiles'>): TargetSite {
+  const isVacant = (directory: string): Promise<boolean> =>
+    files.listFiles(directory).then(
+      (names) => names.length === 0,
+      () => false,
+    );
+  return { exists, identity: undefined, path: undefined, mounting: { path, mountPoint, isVacant } };
 }
 
 /** Throws unless a folder at `place` would lie on the disk that is meant. */

@@ -11,7 +11,7 @@ import { makePipe } from '../native/system.js';
 import type { StreamFormat } from '../native/transfer.js';
 import { identityOf, lineageOfStream } from '../plan/identity.js';
 import type { Backup } from '../plan/transfers.js';
-import type { Delivery, Naming, Target, TargetSite, Verification } from './target.js';
+import type { Delivery, Target, TargetSite, Verification } from './target.js';
 
 /** Where a series keeps its state, and the name that its files there begin with. */
 export interface StateHome {
@@ -50,11 +50,11 @@ export class ShellTarget implements Target {
     return readState(FORMAT, text, this.ledgerPath, this.log) ?? { sent: [] };
   }
 
-  async backups(naming: Naming): Promise<Backup[]> {
+  async backups(): Promise<Backup[]> {
     const { sent } = await this.readLedger();
     return sent.map(({ name, uuid, ctransid }) => ({
       name,
-      time: naming.timeOf(name, undefined),
+      time: undefined,
       lineage: lineageOfStream(uuid, BigInt(ctransid)),
     }));
   }
@@ -104,6 +104,7 @@ export class ShellTarget implements Target {
   close = async (): Promise<void> => {};
   listRecords = async (): Promise<string[]> => [];
   readRecords = async (names: string[]): Promise<undefined[]> => names.map(() => undefined);
+  sideTexts = (names: string[]): Promise<undefined[]> => this.readRecords(names);
   writeRecord = async (): Promise<void> => {};
   removeRecords = async (): Promise<void> => {};
   checkpoints = async (): Promise<never[]> => [];

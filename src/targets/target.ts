@@ -5,14 +5,10 @@ import type { CheckpointPolicy, StreamFormat } from '../native/transfer.js';
 import type { SpaceInfo } from '../plan/space.js';
 import type { Backup, Snapshot } from '../plan/transfers.js';
 
-/** How a series' backups are told from everything else at a target. */
-export interface Naming {
-  /** 2 where each backup has a folder of its own, as in `12/snapshot`. */
-  depth: 1 | 2;
-  /** The file beside each backup that describes it. */
-  sideFile?: string;
-  /** Undefined for a name that is not of the series. */
-  timeOf(name: string, sideText: string | undefined): number | undefined;
+/** The file that snapper or Timeshift keeps beside each snapshot, and so do we beside its backup. */
+export interface SideFile {
+  name: string;
+  text: string;
 }
 
 /**
@@ -23,8 +19,7 @@ export type Verification = 'files' | 'stored-bytes' | 'stream';
 
 export interface Delivery {
   snapshot: Snapshot;
-  /** The content of the naming's side file. */
-  sideText: string | undefined;
+  sideFile: SideFile | undefined;
   /** The parent, and the target's copies of it. */
   parent: { snapshot: Snapshot; copies: readonly Backup[] } | undefined;
   format: StreamFormat;
@@ -41,11 +36,35 @@ export interface TargetSite {
   identity: string | undefined;
   /** With symlinks resolved, where that applies. */
   path: string | undefined;
+  /** Where the path lies among its machine's mounts. */
+  mounting?: Mounting | undefined;
+}
+
+export interface Mounting {
+  /** With symlinks resolved. */
+  path: string;
+  mountPoint: string;
+  /** Whether a directory on that machine has nothing in it, or does not exist. */
+  isVacant(directory: string): Promise<boolean>;
+}
+
+/** What a catalog reads: a target, or a snapshot folder. */
+export interface Shelf {
+  readonly label: string;
+  /** Small files of our own, in the private folder. */
+  listRecords(): Promise<string[]>;
+  readRecords(names: string[]): Promise<(string | undefined)[]>;
+  /** An `unflushed` change waits for the filesystem's next commit. */
+  writeRecord(name: string, text: string, unflushed?: boolean): Promise<void>;
+  removeRecords(names: string[], unflushed?: boolean): Promise<void>;
+  /** With `depth` 2, also those that have a folder of their own, as in `12/snapshot`. */
+  backups(depth: 1 | 2): Promise<Backup[]>;
+  /** The text of the side file `file` of each backup. */
+  sideTexts(names: string[], file: string): Promise<(string | undefined)[]>;
 }
 
 /** Somewhere that backups go. Nothing is written before `open`. */
-export interface Target {
-  readonly label: string;
+export interface Target extends Shelf {
   /** Whether each incremental needs its parent to be restored. */
   readonly isChained: boolean;
 
@@ -55,19 +74,12 @@ export interface Target {
   open(wait: boolean): Promise<string>;
   close(): Promise<void>;
 
-  /** Small files of our own, in the private folder. */
-  listRecords(): Promise<string[]>;
-  readRecords(names: string[]): Promise<(string | undefined)[]>;
-  writeRecord(name: string, text: string): Promise<void>;
-  removeRecords(names: string[]): Promise<void>;
-
-  backups(naming: Naming): Promise<Backup[]>;
   /** The offered format, or a simpler one if the target cannot take it. */
   streamFormat(offered: StreamFormat): Promise<StreamFormat>;
   /** The most that it can check, given a sender that takes part. */
   verification(): Promise<Verification>;
   /** False where a chain is long or old enough that a full stream is due. */
-  mayBuildOn(parent: Backup, all: readonly Backup[], snapshot: Snapshot): boolean;
+  mayBuildOn(parent: Backup, named: (name: string) => Backup | undefined, snapshot: Snapshot): boolean;
   receive(delivery: Delivery, signal: AbortSignal): Promise<SinkLeg>;
   checkpoints(): Promise<Checkpoint[]>;
   removeCheckpoint(checkpoint: Checkpoint): Promise<void>;

@@ -18,7 +18,7 @@ function deliver(toml: string, path: string, { force }: Flags, data: object): Ou
   if (!force && existsSync(path))
     throw new SnapferryError('NAME_TAKEN', `${quote(path)} already exists`, { hint: 'Use --force to replace it.' });
   mkdirSync(dirname(path), { recursive: true });
-  writeAtomically(path, toml, 0o600);
+  writeAtomically(path, toml, { mode: 0o600 });
   return { data: { ...data, path }, text: `Wrote ${path}` };
 }
 

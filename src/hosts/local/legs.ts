@@ -6,16 +6,13 @@ import { flush, sweepUnfinished } from '../../native/subvolumes.js';
 import type { ReceiveSpec, SendSpec } from '../../native/transfer.js';
 import type { SinkLeg, SourceLeg } from '../carry.js';
 import type { ReceiveRequest, SendRequest, StreamRequest } from '../host.js';
+import { holdLocated } from './all-subvolumes.js';
 import { holdDirectory, holdPrivateFolder, holdSubvolume } from './descriptors.js';
 import { explainSendFailure } from './send-failure.js';
 
 export function holdSend({ snapshot, parent, format, healParent }: StreamRequest, cleanup: Cleanup): SendSpec {
-  return {
-    ...format,
-    healParent,
-    snapshot: holdSubvolume(snapshot, cleanup),
-    parent: parent === undefined ? undefined : holdSubvolume(parent, cleanup),
-  };
+  const fd = holdSubvolume(snapshot, cleanup);
+  return { ...format, healParent, snapshot: fd, parent: parent === undefined ? undefined : holdLocated(parent, fd, cleanup) };
 }
 
 export function openLocalSource(request: SendRequest, signal: AbortSignal): Promise<SourceLeg> {

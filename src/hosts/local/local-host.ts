@@ -13,7 +13,7 @@ import {
 } from 'node:fs';
 import { hostname } from 'node:os';
 import { basename, dirname, join } from 'node:path';
-import { Cleanup, mapLimited, withCleanup } from '../../base/async.js';
+import { mapLimited, withCleanup } from '../../base/async.js';
 import { failureOf, hasErrno, unlessMissing } from '../../base/errors.js';
 import { isAbandonedFile, uniqueSuffix, writeAtomically } from '../../base/files.js';
 import { estimateStream, findRepairs, hasChangedSince } from '../../native/analysis.js';
@@ -23,7 +23,6 @@ import {
   type FlaggedInode,
   type FlagScan,
   findFlagged,
-  openByUuid,
   openScrub,
 } from '../../native/recovery.js';
 import * as btrfs from '../../native/subvolumes.js';
@@ -35,6 +34,7 @@ import type { SinkLeg, SourceLeg } from '../carry.js';
 import {
   type Host,
   type HostInfo,
+  type LocatedSubvolume,
   type Lock,
   type Origin,
   type Place,
@@ -45,13 +45,14 @@ import {
 } from '../host.js';
 import { mountOf } from '../mount-table.js';
 import {
-  closeLater,
   holdDirectory,
   holdPrivateFolder,
   holdSubvolume,
   statIfThere,
   withDirectory,
 } from './descriptors.js';
+import { listAllSubvolumes } from './all-subvolumes.js';
+import { replacePlaceholder } from './placeholder.js';
 import { holdSend, openLocalSink, openLocalSource } from './legs.js';
 import { probe, readMounts } from './probe.js';
 import { awaitCleaner, measureSpace } from './space.js';
@@ -78,7 +79,6 @@ async function subvolumesIn(directory: string): Promise<btrfs.NamedSubvolume[]> 
 /** This machine, through the addon. */
 export class LocalHost implements Host {
   readonly urlPrefix = '';
-  private readonly held = new Cleanup();
 
   async info(): Promise<HostInfo> {
     const sendVersion = capabilities().streamVersion >= 2 && process.env.SNAPFERRY_STREAM_VERSION !== '1' ? 2 : 1;
@@ -113,6 +113,10 @@ export class LocalHost implements Host {
     return withDirectory(subvolume, (fd) => btrfs.nestedSubvolumes(fd));
   }
 
+  allSubvolumes(near: string): Promise<LocatedSubvolume[]> {
+    return listAllSubvolumes(near);
+  }
+
   hasChanged(subvolume: string, snapshot: string, ignoredFolder: string | undefined): Promise<boolean> {
     return withCleanup((cleanup) =>
       hasChangedSince(holdSubvolume(subvolume, cleanup), holdSubvolume(snapshot, cleanup), ignoredFolder),
@@ -135,13 +139,6 @@ export class LocalHost implements Host {
     const options = mountOf(realpathSync(snapshot), readMounts())?.options ?? [];
     const compresses = options.some((option) => option.startsWith('compress='));
     return withCleanup((cleanup) => findFlagged(holdSubvolume(snapshot, cleanup), since, compresses, signal));
-  }
-
-  async findByUuid(near: string, uuid: string): Promise<{ path: string; lineage: btrfs.SubvolumeInfo } | undefined> {
-    const opened = await withDirectory(near, (fd) => openByUuid(fd, uuid).map((each) => closeLater(each, this.held)));
-    return opened
-      .map((fd) => ({ path: `/proc/self/fd/${fd}`, lineage: btrfs.subvolumeInfo(fd) }))
-      .find(({ lineage }) => lineage.uuid === uuid);
   }
 
   scrub(subvolumes: string[], signal: AbortSignal): Promise<Finding[][]> {
@@ -168,18 +165,19 @@ export class LocalHost implements Host {
     return unlessMissing(() => readdirSync(directory)) ?? [];
   }
 
-  async writeFile(path: string, text: string): Promise<void> {
+  async writeFile(path: string, text: string, unflushed = false): Promise<void> {
     mkdirSync(dirname(path), { recursive: true });
-    writeAtomically(path, text);
+    writeAtomically(path, text, { unflushed });
   }
 
-  async removeFiles(paths: string[]): Promise<void> {
-    const there = paths.find((path) => existsSync(path));
+  async removeFiles(paths: string[], unflushed = false): Promise<void> {
+    const there = !unflushed && paths.find((path) => existsSync(path));
     if (there) await withDirectory(dirname(there), (fd) => btrfs.filesystemInfo(fd) && btrfs.flush(fd));
     for (const path of paths) removeFile(path);
   }
 
   async prepareFolder(directory: string): Promise<void> {
+    await replacePlaceholder(directory);
     mkdirSync(directory, { recursive: true });
     await withCleanup(async (cleanup) => holdPrivateFolder(directory, cleanup));
   }
@@ -250,7 +248,5 @@ export class LocalHost implements Host {
 
   async reconnect(): Promise<void> {}
 
-  close(): Promise<void> {
-    return this.held.run();
-  }
+  async close(): Promise<void> {}
 }

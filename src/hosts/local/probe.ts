@@ -7,6 +7,7 @@ import { filesystemInfo, SUBVOLUME_ROOT_INODE, subvolumeInfo } from '../../nativ
 import type { Place } from '../host.js';
 import { type Mount, mountOf, parseFstab, parseMountInfo, unmountedAbove } from '../mount-table.js';
 import { isSubvolumeRoot } from './descriptors.js';
+import { isPlaceholder } from './placeholder.js';
 
 export function readMounts(): Mount[] {
   return parseMountInfo(readFileSync('/proc/self/mountinfo', 'utf8'));
@@ -38,8 +39,10 @@ export function probe(given: string): Place {
   const { path, existing } = resolveExisting(given);
   const isDirectory = statSync(existing).isDirectory();
   const directory = isDirectory ? existing : dirname(existing);
+  // Nothing can be asked of a placeholder or made in it, so it stands for a folder that is not there yet.
+  const placeholder = isDirectory && isPlaceholder(directory);
   // Opening comes before the mount table is read, since it sets off an automount.
-  const fd = openDirectory(directory);
+  const fd = openDirectory(placeholder ? dirname(directory) : directory);
   try {
     const mounts = readMounts();
     const mountPoint = mountOf(directory, mounts)?.mountPoint ?? '/';
@@ -47,10 +50,10 @@ export function probe(given: string): Place {
     return {
       path,
       exists: existing === path,
-      parentExists: existing === path || directory === dirname(path),
+      parentExists: existing === path || (directory === dirname(path) && !placeholder),
       isDirectory: directory === path,
       filesystemUuid,
-      subvolume: directory === path && isSubvolumeRoot(fd) ? subvolumeInfo(fd) : undefined,
+      subvolume: directory === path && !placeholder && isSubvolumeRoot(fd) ? subvolumeInfo(fd) : undefined,
       enclosingSubvolume: filesystemUuid && enclosingSubvolume(directory, mountPoint),
       mountPoint,
       unmountedAt: unmountedAbove(path, fstabMountPoints(given), mounts),

@@ -1,4 +1,5 @@
 import { dirname, join, relative } from 'node:path';
+import { append } from '../../base/collections.js';
 import { SnapferryError } from '../../base/errors.js';
 import { isWithin } from '../../base/paths.js';
 import { shellQuote as q, quote } from '../../base/text.js';
@@ -11,6 +12,7 @@ import type { SinkLeg, SourceLeg } from '../carry.js';
 import {
   type Host,
   type HostInfo,
+  type LocatedSubvolume,
   type Lock,
   type Origin,
   type Place,
@@ -19,7 +21,7 @@ import {
   type SendRequest,
   type StreamRequest,
 } from '../host.js';
-import { mountOf, parseMountInfo } from '../mount-table.js';
+import { mountOf, parseMountInfo, pathsOnFilesystemOf } from '../mount-table.js';
 import type { SshConnection } from '../ssh/connection.js';
 import { RemoteFiles } from '../ssh/remote-files.js';
 import { RemoteLocks } from '../ssh/remote-locks.js';
@@ -30,6 +32,15 @@ import { classify, discardCommand, estimateSend, findRepairs, openReceive, openS
 
 type Listed = ReturnType<typeof parseList>;
 
+/** A shell test for the empty directory that a snapshot has in place of a nested subvolume. */
+const isPlaceholder = (word: string): string =>
+  `[ "$(stat -c %i ${word} 2>/dev/null) $(stat -f -c %t ${word} 2>/dev/null)" = '2 9123683e' ]`;
+
+function outermostOf(listed: Listed): Listed {
+  const ids = new Set(listed.map(({ id }) => id));
+  return listed.filter(({ parentId }) => !ids.has(parentId));
+}
+
 /** A host with only btrfs-progs and a shell. */
 export class ProgsHost extends RemoteFiles implements Host {
   readonly urlPrefix: string;
@@ -39,6 +50,8 @@ export class ProgsHost extends RemoteFiles implements Host {
   /** What probing and listing a folder have shown about receiving into it. */
   private readonly nodeSizes = new Map<string, number>();
   private readonly views = new Map<string, ReceiveView | undefined>();
+  /** Each listing costs as much as the whole filesystem's, so one also answers the next question about each inner subvolume. */
+  private readonly nestedLists = new Map<string, Listed>();
 
   private constructor(
     shell: RemoteShell,
@@ -93,7 +106,6 @@ export class ProgsHost extends RemoteFiles implements Host {
   repairs = (request: StreamRequest): Promise<Repairs> => findRepairs(this.shell, request);
   /** It would take a walk through the whole snapshot each time. */
   flagged = async (): Promise<never[]> => [];
-  findByUuid = async (): Promise<undefined> => undefined;
   close = async (): Promise<void> => {};
 
   async probe(path: string): Promise<Place> {
@@ -115,13 +127,25 @@ export class ProgsHost extends RemoteFiles implements Host {
     };
   }
 
-  /** Every subvolume under `directory`, named from there, in one round trip however many there are. */
-  private async listUnder(directory: string): Promise<Listed> {
+  /** Every subvolume on the filesystem of `directory`, in one round trip however many there are. */
+  private async listAll(directory: string): Promise<{ real: string; mountInfo: string; listed: Listed }> {
     const next = this.shell.nextSection;
     const script = `[ -d ${q(directory)} ] || exit 0; cd -P ${q(directory)}; [ "$(stat -f -c %t .)" = 9123683e ] || exit 0
+      ! ${isPlaceholder('.')} || exit 0
       printf %s "$PWD"; ${next}; cat /proc/self/mountinfo; ${next}; ${LIST_COMMAND} "$PWD"; ${next}; ${LIST_COMMAND} -r "$PWD"`;
     const [real = '', mountInfo = '', all = '', readOnly = ''] = await this.run(`listing ${directory}`, script);
-    const listed = parseList(all, readOnly);
+    return { real, mountInfo, listed: parseList(all, readOnly) };
+  }
+
+  async allSubvolumes(near: string): Promise<LocatedSubvolume[]> {
+    const { real, mountInfo, listed } = await this.listAll(near);
+    const pathOf = pathsOnFilesystemOf(real, parseMountInfo(mountInfo));
+    return listed.map((lineage) => ({ path: pathOf(`/${lineage.name}`), lineage }));
+  }
+
+  /** Every subvolume under `directory`, named from there. */
+  private async listUnder(directory: string): Promise<Listed> {
+    const { real, mountInfo, listed } = await this.listAll(directory);
     const suspect = new Set(listed.flatMap((each) => (each.readOnly ? [] : (each.receivedUuid ?? []))));
     const base = pathInFilesystem(real, mountInfo);
     const mount = mountOf(real, parseMountInfo(mountInfo));
@@ -145,14 +169,27 @@ export class ProgsHost extends RemoteFiles implements Host {
   }
 
   async subvolumes(directory: string, depth: 1 | 2): Promise<NamedSubvolume[]> {
-    const direct = await this.nested(directory);
+    const direct = outermostOf(await this.listUnder(directory));
     return direct.filter(({ name }) => name.split('/').length <= depth && !name.startsWith(`${PRIVATE_FOLDER}/`));
   }
 
-  async nested(directory: string): Promise<NamedSubvolume[]> {
-    const under = await this.listUnder(directory);
-    const ids = new Set(under.map(({ id }) => id));
-    return under.filter(({ parentId }) => !ids.has(parentId));
+  async nested(subvolume: string): Promise<NamedSubvolume[]> {
+    const known = this.nestedLists.get(subvolume);
+    this.nestedLists.delete(subvolume);
+    if (known) return known;
+    const under = await this.listUnder(subvolume);
+    const children = new Map<bigint, Listed>();
+    for (const each of under) append(children, each.parentId, each);
+    for (const { id, name: outer, readOnly } of under) {
+      const inner = (children.get(id) ?? []).map((each) => ({ ...each, name: relative(outer, each.name) }));
+      if (!readOnly) this.nestedLists.set(join(subvolume, outer), inner);
+    }
+    return outermostOf(under);
+  }
+
+  override async prepareFolder(directory: string): Promise<void> {
+    const renew = `if ${isPlaceholder(q(directory))}; then rmdir ${q(directory)}; btrfs subvolume create ${q(directory)}; fi`;
+    await super.prepareFolder(directory, renew);
   }
 
   async space(directory: string, qgroup: bigint | undefined): Promise<SpaceInfo> {

@@ -23,6 +23,7 @@ export interface Gate {
   entry(path: string, create?: boolean): string;
   /** Works on one entry after another, however many folders they lie in. */
   each<T>(paths: readonly string[], work: (entry: string) => Promise<T>): Promise<T[]>;
+  contains(path: string): boolean;
   /** A message with the client's own paths in it again. */
   reveal(message: string): string;
 }
@@ -31,6 +32,7 @@ export const OPEN_GATE: Gate = {
   folder: (path) => path,
   entry: (path) => path,
   each: (paths, work) => mapLimited(paths, 1, work),
+  contains: () => true,
   reveal: (message) => message,
 };
 
@@ -41,6 +43,7 @@ export const OPEN_GATE: Gate = {
 export class RootGate implements Gate {
   private readonly walked = new Map<string, string>();
   private readonly cleanup = new Cleanup();
+  private realRoot: string | undefined;
 
   constructor(
     private readonly root: string,
@@ -108,6 +111,11 @@ export class RootGate implements Gate {
       }
       return work(this.entry(path));
     });
+  }
+
+  contains(path: string): boolean {
+    this.realRoot ??= realpathSync(this.root);
+    return isWithin(path, this.realRoot);
   }
 
   reveal(message: string): string {

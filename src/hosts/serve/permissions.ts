@@ -1,10 +1,13 @@
-import { existsSync } from 'node:fs';
+import { closeSync, existsSync, realpathSync } from 'node:fs';
 import { basename, dirname } from 'node:path';
 import { quote } from '../../base/text.js';
+import { openByUuid } from '../../native/recovery.js';
 import { subvolumeInfo, UNFINISHED_PREFIX } from '../../native/subvolumes.js';
+import { parseRecordFile } from '../../plan/stamp.js';
 import { parseCheckpoint } from '../checkpoint.js';
-import { PRIVATE_FOLDER } from '../host.js';
+import { PRIVATE_FOLDER, SIDE_FILES } from '../host.js';
 import { withDirectory } from '../local/descriptors.js';
+import { LocalHost } from '../local/local-host.js';
 import { forbidden } from './confinement.js';
 import type { OperationName } from './protocol.js';
 
@@ -19,6 +22,7 @@ const READING: readonly OperationName[] = [
   'probe',
   'subvolumes',
   'nested',
+  'allSubvolumes',
   'hasChanged',
   'space',
   'estimate',
@@ -30,13 +34,21 @@ const READING: readonly OperationName[] = [
   'listFiles',
   'send',
 ];
-const FILES_BESIDE_BACKUPS = ['info.xml', 'info.json', '.outstanding_transfers'];
+const FILES_BESIDE_BACKUPS = [...SIDE_FILES, '.outstanding_transfers'];
 
 const isPrivate = (path: string): boolean => basename(dirname(path)) === PRIVATE_FOLDER;
 const isOurFile = (path: string): boolean =>
   isPrivate(path) ? path.endsWith('.json') : FILES_BESIDE_BACKUPS.includes(basename(path));
 /** These describe a series. Every other file belongs to one backup. */
 const isSeriesState = (path: string): boolean => /\.(source|target)\.json$|\/\.outstanding_transfers$/.test(path);
+
+async function holdsBackupOf(host: LocalHost, folder: string, identity: string): Promise<boolean> {
+  // Looking a UUID up is far cheaper than a listing, and nearly always finds nothing.
+  const anywhere = await withDirectory(folder, (fd) => openByUuid(fd, identity)).catch(() => []);
+  for (const fd of anywhere) closeSync(fd);
+  const backups = anywhere.length > 0 ? await host.subvolumes(realpathSync.native(folder), 2) : [];
+  return backups.some(({ receivedUuid }) => receivedUuid === identity);
+}
 
 /** What a confined client may do with the paths that it can reach. `pinned` is the same path as the gate gave it. */
 export class Permissions {
@@ -55,6 +67,17 @@ export class Permissions {
     if (this.confined && !isOurFile(path)) throw forbidden(`write ${quote(path)}`);
     if (this.options.appendOnly && !isSeriesState(path) && existsSync(pinned))
       throw forbidden(`replace ${quote(path)}: the server is append-only`);
+  }
+
+  /** A second record for a snapshot, or a first one for a backup that is there already, would change an earlier backup. */
+  async checkRecord(path: string, pinned: string): Promise<void> {
+    const identity = this.options.appendOnly && isPrivate(path) && parseRecordFile(basename(path))?.identity;
+    if (!identity) return;
+    const host = new LocalHost();
+    const files = await host.listFiles(dirname(pinned));
+    const isRecorded = files.some((file) => file.includes(identity) && parseRecordFile(file) !== undefined);
+    if (isRecorded || (files.length > 0 && (await holdsBackupOf(host, `${dirname(pinned)}/..`, identity))))
+      throw forbidden(`add ${quote(path)} to an earlier backup: the server is append-only`);
   }
 
   checkRemove(path: string, pinned: string): void {

@@ -110,6 +110,7 @@ export const OPERATIONS = {
   ),
   subvolumes: operation({ directory: path, depth: v.picklist([1, 2]) }, subvolumes),
   nested: operation({ subvolume: path }, subvolumes),
+  allSubvolumes: operation({ near: path }, list(v.object({ path: maybe(path), lineage: v.object(subvolume) }))),
   hasChanged: operation({ subvolume: path, snapshot: path, ignoredFolder: maybe(text(4096)) }, v.boolean()),
   space: operation(
     { directory: path, qgroup: maybe(id) },
@@ -166,8 +167,8 @@ export const OPERATIONS = {
   ),
   readFiles: operation({ paths: list(path) }, list(maybe(v.string()))),
   listFiles: operation({ directory: path }, list(text(1024))),
-  writeFile: operation({ path, text: v.string() }, nothing),
-  removeFiles: operation({ paths: list(path) }, nothing),
+  writeFile: operation({ path, text: v.string(), unflushed: v.optional(v.boolean()) }, nothing),
+  removeFiles: operation({ paths: list(path), unflushed: v.optional(v.boolean()) }, nothing),
   prepareFolder: operation({ directory: path }, nothing),
   sweep: operation({ directory: path }, nothing),
   lock: operation({ path }, v.boolean()),

@@ -1,4 +1,4 @@
-import { failureOf, SnapferryError } from '../../base/errors.js';
+import { asError, failureOf, SnapferryError } from '../../base/errors.js';
 import type { EntryStatus, Finding, FlaggedInode, FlagScan } from '../../native/recovery.js';
 import type { NamedSubvolume, SubvolumeInfo } from '../../native/subvolumes.js';
 import type { Repairs } from '../../native/transfer.js';
@@ -7,6 +7,7 @@ import type { SinkLeg, SourceLeg } from '../carry.js';
 import {
   type Host,
   type HostInfo,
+  type LocatedSubvolume,
   type Lock,
   type Origin,
   type Place,
@@ -106,6 +107,10 @@ export class ServeHost implements Host {
   subvolumes = (directory: string, depth: 1 | 2): Promise<NamedSubvolume[]> =>
     this.call('subvolumes', { directory, depth });
   nested = (subvolume: string): Promise<NamedSubvolume[]> => this.call('nested', { subvolume });
+  allSubvolumes = (near: string): Promise<LocatedSubvolume[]> =>
+    this.call('allSubvolumes', { near }).catch((thrown) =>
+      asError(thrown).code === 'UNSUPPORTED' ? [] : Promise.reject(thrown),
+    );
   hasChanged = (subvolume: string, snapshot: string, ignoredFolder: string | undefined): Promise<boolean> =>
     this.call('hasChanged', { subvolume, snapshot, ignoredFolder });
   space = (directory: string, qgroup: bigint | undefined): Promise<SpaceInfo> =>
@@ -115,16 +120,14 @@ export class ServeHost implements Host {
   repairs = (request: StreamRequest): Promise<Repairs> => this.call('repairs', request);
   flagged = (snapshot: string, since: FlagScan, signal: AbortSignal): Promise<FlaggedInode[]> =>
     this.call('flagged', { snapshot, since }, signal);
-  /** That would reach past a confined client's root. */
-  findByUuid = async (): Promise<undefined> => undefined;
   scrub = (subvolumes: string[], signal: AbortSignal): Promise<Finding[][]> =>
     this.call('scrub', { subvolumes }, signal);
   statIn = (subvolumes: string[], subpath: string): Promise<(EntryStatus | undefined)[]> =>
     this.call('statIn', { subvolumes, subpath });
   readFiles = (paths: string[]): Promise<(string | undefined)[]> => this.call('readFiles', { paths });
   listFiles = (directory: string): Promise<string[]> => this.call('listFiles', { directory });
-  writeFile = (path: string, text: string): Promise<void> => this.change('writeFile', { path, text });
-  removeFiles = (paths: string[]): Promise<void> => this.change('removeFiles', { paths });
+  writeFile = (path: string, text: string, unflushed?: boolean): Promise<void> => this.change('writeFile', { path, text, unflushed });
+  removeFiles = (paths: string[], unflushed?: boolean): Promise<void> => this.change('removeFiles', { paths, unflushed });
   prepareFolder = (directory: string): Promise<void> => this.change('prepareFolder', { directory });
   sweep = (directory: string): Promise<void> => this.change('sweep', { directory });
   tryLock = (path: string): Promise<Lock | undefined> => this.locks.tryLock(path);

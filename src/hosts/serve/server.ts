@@ -7,6 +7,7 @@ import { carry, type Receipt, type SinkLeg, type SourceLeg } from '../carry.js';
 import { type Lock, type SendRequest, type StreamRequest, stallMs } from '../host.js';
 import { openLocalSink } from '../local/legs.js';
 import { LocalHost } from '../local/local-host.js';
+import { replacePlaceholder } from '../local/placeholder.js';
 import { forbidden, type Gate, OPEN_GATE, RootGate } from './confinement.js';
 import { Permissions, type ServeOptions } from './permissions.js';
 import {
@@ -87,6 +88,10 @@ function makeHandlers(options: ServeOptions, signal: AbortSignal): Handlers {
         throw new SnapferryError('NOT_A_SUBVOLUME', `${quote(subvolume)} is not a subvolume`);
       return host.nested(gate.entry(subvolume));
     },
+    allSubvolumes: async ({ near }, gate) => {
+      gate.entry(near);
+      return (await host.allSubvolumes(near)).filter(({ path }) => path !== undefined && gate.contains(path));
+    },
     hasChanged: ({ subvolume, snapshot, ignoredFolder }, gate) =>
       host.hasChanged(gate.entry(subvolume), gate.entry(snapshot), ignoredFolder),
     space: ({ directory, qgroup }, gate) => {
@@ -101,15 +106,19 @@ function makeHandlers(options: ServeOptions, signal: AbortSignal): Handlers {
       gate.each(subvolumes, async (path) => (await host.statIn([path], subpath))[0]),
     readFiles: ({ paths }, gate) => gate.each(paths, async (path) => (await host.readFiles([path]))[0]),
     listFiles: ({ directory }, gate) => host.listFiles(gate.folder(directory)),
-    writeFile: ({ path, text }, gate) => {
+    writeFile: async ({ path, text, unflushed }, gate) => {
       may.checkWrite(path, gate.entry(path));
-      return host.writeFile(gate.entry(path, true), text);
+      await may.checkRecord(path, gate.entry(path));
+      return host.writeFile(gate.entry(path, true), text, unflushed);
     },
-    removeFiles: ({ paths }, gate) => {
+    removeFiles: ({ paths, unflushed }, gate) => {
       for (const path of paths) may.checkRemove(path, gate.entry(path));
-      return host.removeFiles(paths.map((path) => gate.entry(path)));
+      return host.removeFiles(paths.map((path) => gate.entry(path)), unflushed);
     },
-    prepareFolder: ({ directory }, gate) => host.prepareFolder(gate.folder(directory, true)),
+    prepareFolder: async ({ directory }, gate) => {
+ await replacePlaceholder(gate.entry(directory));
+ return host.prepareFolder(gate.folder(directory, true));
+},
     sweep: ({ directory }, gate) => host.sweep(gate.folder(directory)),
     lock: async ({ path }, gate) => {
       may.checkLock(path);

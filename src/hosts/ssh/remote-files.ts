@@ -58,27 +58,29 @@ export class RemoteFiles {
     return names.split('/').filter(Boolean);
   }
 
-  async writeFile(path: string, text: string): Promise<void> {
+  async writeFile(path: string, text: string, unflushed = false): Promise<void> {
     const folder = q(dirname(path));
     const temporary = q(`${dirname(path)}/.snapferry-writing-${uniqueSuffix()}`);
+    const sync = unflushed ? ':' : 'sync';
     const script = `mkdir -p ${folder}
       printf %s ${q(text)} > ${temporary} || { rm -f ${temporary}; exit 1; }
-      sync ${temporary}; mv -f ${temporary} ${q(path)}; sync ${folder}`;
+      ${sync} ${temporary}; mv -f ${temporary} ${q(path)}; ${sync} ${folder}`;
     await this.shell.run(`writing ${path}`, script);
   }
 
-  async removeFiles(paths: string[]): Promise<void> {
+  async removeFiles(paths: string[], unflushed = false): Promise<void> {
     const removals = paths
       .map(q)
       .map((path) => `if [ -d ${path} ]; then rmdir ${path} 2>/dev/null || :; else rm -f ${path}; fi`);
-    const flush = `sync -f ${q(dirname(paths[0] ?? ''))} 2>/dev/null || :`;
+    const flush = unflushed ? ':' : `sync -f ${q(dirname(paths[0] ?? ''))} 2>/dev/null || :`;
     if (paths.length > 0) await this.shell.run('removing files', [flush, ...removals].join('\n'));
   }
 
-  async prepareFolder(directory: string): Promise<void> {
+  /** `first` is a command to run beforehand. */
+  async prepareFolder(directory: string, first = ':'): Promise<void> {
     await this.shell.run(
       `creating ${directory}`,
-      `mkdir -p ${q(directory)}; mkdir -p -m 700 ${q(join(directory, PRIVATE_FOLDER))}`,
+      `${first}; mkdir -p ${q(directory)}; mkdir -p -m 700 ${q(join(directory, PRIVATE_FOLDER))}`,
     );
   }
 

@@ -1,3 +1,4 @@
+import { TOP_LEVEL_ID } from '../../native/subvolumes.js';
 import { readdirSync } from 'node:fs';
 import type { Context } from '../../base/context.js';
 import { estimateStream } from '../../native/analysis.js';
@@ -12,7 +13,7 @@ import { step } from '../steps.js';
 import type { BtrfsFormat } from './format.js';
 import type { ImageVolume } from './image-volume.js';
 import { type CardStore, type HeldSnapshot, treeOf } from './snapshots.js';
-import { type PlacedSubvolume, type Selection, STORE, TOP_LEVEL } from './subvolumes.js';
+import { type PlacedSubvolume, type Selection, STORE } from './subvolumes.js';
 
 /** The card's filesystem, mounted at its top-level subvolume. */
 export interface BtrfsSource extends Selection {
@@ -32,7 +33,7 @@ export interface Shipment {
 export function subvolumesToSend({ top, copied, leftOut }: BtrfsSource): PlacedSubvolume[] {
   const subvolumePaths = [...copied.map(({ path }) => path), ...leftOut, `/${STORE}`];
   const holdsFiles = readdirSync(pathOf(top)).some((name) => !subvolumePaths.includes(`/${name}`));
-  return copied.filter(({ id }) => id !== TOP_LEVEL || holdsFiles);
+  return copied.filter(({ id }) => id !== TOP_LEVEL_ID || holdsFiles);
 }
 
 /** Takes the snapshots. Each builds on its last one if the image has that, or else on a relative sent before it. */
@@ -120,10 +121,10 @@ export async function assemble(
   { adapt }: RootWriting,
   job: RootJob,
 ): Promise<void> {
-  const ids = new Map([[TOP_LEVEL, TOP_LEVEL]]);
+  const ids = new Map([[TOP_LEVEL_ID, TOP_LEVEL_ID]]);
   for (const subvolume of source.copied) {
     const base = shipments.find((shipment) => shipment.subvolume === subvolume)?.snapshot.name;
-    if (subvolume.id === TOP_LEVEL)
+    if (subvolume.id === TOP_LEVEL_ID)
       await volume.fillTopLevel(base ?? treeOf(source.top, subvolume, job), job.context.signal);
     else if (base) ids.set(subvolume.id, await volume.place(base, subvolume));
   }
@@ -132,5 +133,5 @@ export async function assemble(
     ids,
   );
   for (const { path, readOnly } of source.copied) if (readOnly) await volume.setReadOnly(path, true);
-  if (source.defaultId !== TOP_LEVEL) await setDefaultSubvolume(volume.top, ids.get(source.defaultId) ?? TOP_LEVEL);
+  if (source.defaultId !== TOP_LEVEL_ID) await setDefaultSubvolume(volume.top, ids.get(source.defaultId) ?? TOP_LEVEL_ID);
 }

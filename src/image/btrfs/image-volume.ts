@@ -1,3 +1,4 @@
+import { TOP_LEVEL_ID } from '../../native/subvolumes.js';
 import { mkdirSync } from 'node:fs';
 import { basename, dirname } from 'node:path';
 import { type Cleanup, withCleanup } from '../../base/async.js';
@@ -15,7 +16,7 @@ import {
 import * as btrfs from '../../native/subvolumes.js';
 import { type SendSpec, transfer } from '../../native/transfer.js';
 import { pathOf } from '../mounts.js';
-import { listSubvolumes, STORE, type Subvolume, TOP_LEVEL } from './subvolumes.js';
+import { listSubvolumes, STORE, type Subvolume } from './subvolumes.js';
 
 /** The mounted filesystem of an image. Streams arrive as read-only bases, and the system runs from their snapshots. */
 export class ImageVolume {
@@ -39,7 +40,7 @@ export class ImageVolume {
 
   /** Deletes every subvolume but the bases in `kept`. */
   async clear(kept: readonly string[]): Promise<void> {
-    if (defaultSubvolume(this.top) !== TOP_LEVEL) await setDefaultSubvolume(this.top, TOP_LEVEL);
+    if (defaultSubvolume(this.top) !== TOP_LEVEL_ID) await setDefaultSubvolume(this.top, TOP_LEVEL_ID);
     const subvolumes = listSubvolumes(this.top).slice(1);
     for (const { path, readOnly } of subvolumes) if (readOnly) await this.setReadOnly(path, false);
     for (const { path } of subvolumes.reverse())

@@ -1,3 +1,4 @@
+import { TOP_LEVEL_ID } from '../../native/subvolumes.js';
 import { mkdirSync, readdirSync, readFileSync, rmdirSync, statSync } from 'node:fs';
 import { join, relative } from 'node:path';
 import type { Cleanup } from '../../base/async.js';
@@ -14,7 +15,7 @@ import type { Card } from '../card.js';
 import { imagePatterns, literal } from '../excludes.js';
 import { pathOf } from '../mounts.js';
 import type { RootJob } from '../root.js';
-import { type PlacedSubvolume, STORE, TOP_LEVEL } from './subvolumes.js';
+import { type PlacedSubvolume, STORE } from './subvolumes.js';
 
 export interface HeldSnapshot extends btrfs.NamedSubvolume {
   fd: number;
@@ -35,7 +36,7 @@ export function treeOf(
   const [shownAt, chosen] = places.length > 0 ? [places, patterns] : [['/'], []];
   const own = shownAt.flatMap((place) => [
     ...imagePatterns(imagePath, path, place),
-    ...(id === TOP_LEVEL ? [literal(join(place, STORE))] : []),
+    ...(id === TOP_LEVEL_ID ? [literal(join(place, STORE))] : []),
   ]);
   return { source, places: shownAt, patterns: [...chosen, ...own] };
 }

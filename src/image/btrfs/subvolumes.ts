@@ -9,7 +9,6 @@ import type { Identified } from '../disk/partition.js';
 
 /** In the top-level subvolume of the card and of the image: the snapshots that the next update builds on. */
 export const STORE = '.snapferry-image';
-export const TOP_LEVEL = 5n;
 
 export interface Subvolume extends NamedSubvolume {
   /** From the top-level subvolume, which is `/`. */

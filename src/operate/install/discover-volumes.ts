@@ -2,9 +2,8 @@ import { join } from 'node:path';
 import type { Place } from '../../hosts/host.js';
 import { LocalHost } from '../../hosts/local/local-host.js';
 import { readMounts } from '../../hosts/local/probe.js';
+import { TOP_LEVEL_ID } from '../../native/subvolumes.js';
 import { isSnapperName } from '../../series/layouts/snapper.js';
-
-const TOP_LEVEL_ID = 5n;
 
 export interface Discovered {
   path: string;

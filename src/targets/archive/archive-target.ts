@@ -1,4 +1,5 @@
 import { randomUUID } from 'node:crypto';
+import { mapLimited } from '../../base/async.js';
 import { asError, SnapferryError } from '../../base/errors.js';
 import { findProgram } from '../../base/process.js';
 import { isRecord, parseJson, readState } from '../../base/state-file.js';
@@ -13,7 +14,7 @@ import type { TargetConfig } from '../../plan/job.js';
 import { locationText } from '../../plan/location.js';
 import type { SpaceInfo } from '../../plan/space.js';
 import type { Backup, Snapshot } from '../../plan/transfers.js';
-import type { Delivery, Naming, Target, TargetSite, Verification } from '../target.js';
+import type { Delivery, Target, TargetSite, Verification } from '../target.js';
 import { findDamagedFiles, openArchive } from './download.js';
 import { decoder, encoders, encryptor, filterText } from './filters.js';
 import { type Archive, readInventory } from './inventory.js';
@@ -25,8 +26,8 @@ const IDENTITY_RECORD = 'identity.json';
 const REMOVING_SUFFIX = '.removing';
 
 const recordName = (name: string): string => `${PRIVATE_FOLDER}/${name}`;
-/** These name files in a backup, which an encrypted archive must not give away. */
-const namesFiles = (record: string): boolean => /\.(flags|skipped-xattrs)\.json$/.test(record);
+/** These name paths, which an encrypted archive must not give away. */
+const namesFiles = (record: string): boolean => /^record-|\.(flags|skipped-xattrs)\.json$/.test(record);
 
 /** Send streams kept as files, on storage that is not btrfs. */
 export class ArchiveTarget implements Target {
@@ -50,8 +51,8 @@ export class ArchiveTarget implements Target {
   }
 
   async inspect(): Promise<TargetSite> {
-    const exists = await this.store.exists();
-    return { exists, identity: exists ? await this.identity() : undefined, path: undefined };
+    const site = await this.store.site();
+    return { ...site, identity: site.exists ? await this.identity() : undefined };
   }
 
   private async requireEncoders(): Promise<void> {
@@ -90,31 +91,34 @@ export class ArchiveTarget implements Target {
   }
 
   listRecords = async (): Promise<string[]> => [...(await this.store.list(PRIVATE_FOLDER)).keys()];
-  removeRecords = (names: string[]): Promise<void> => this.store.remove(names.map(recordName));
+  removeRecords = (names: string[], unflushed?: boolean): Promise<void> => this.store.remove(names.map(recordName), unflushed);
+  sideTexts = async (names: string[]): Promise<(string | undefined)[]> =>
+    names.map((name) => this.archives.get(name)?.manifest?.side_text);
 
   async readRecords(names: string[]): Promise<(string | undefined)[]> {
     const decrypt = (text: string | undefined): Promise<string> | string | undefined => {
       if (!text?.startsWith('-----BEGIN ')) return text;
       return filterText(decoder(text.startsWith('-----BEGIN AGE') ? 'age' : 'gpg', this.config.archive), text);
     };
-    return Promise.all((await this.store.read(names.map(recordName))).map(decrypt));
+    return mapLimited(await this.store.read(names.map(recordName)), 4, async (text) => decrypt(text));
   }
 
-  async writeRecord(name: string, text: string): Promise<void> {
+  async writeRecord(name: string, text: string, unflushed?: boolean): Promise<void> {
     const { encrypt } = this.config.archive;
     await this.store.write(
       recordName(name),
       encrypt && namesFiles(name) ? await filterText([...encryptor(encrypt), '--armor'], text) : text,
+      unflushed,
     );
   }
 
-  async backups(naming: Naming): Promise<Backup[]> {
+  async backups(): Promise<Backup[]> {
     const inFlight = new Set((await this.unfinished()).flatMap(({ files }) => files));
     const { archives, strays } = await readInventory(this.store, this.label, inFlight, this.connections.context.log);
     this.archives = new Map(archives.map((archive) => [archive.name, archive]));
     const backups = archives.map(({ name, uuid, ctransid, needs, defects, manifest }): Backup => {
       const lineage = { ...lineageOfStream(uuid ?? null, ctransid), readOnly: defects.length === 0 };
-      return { name, time: naming.timeOf(name, manifest?.side_text), lineage, needs, isForeign: !manifest };
+      return { name, time: Date.parse(manifest?.time ?? '') || undefined, lineage, needs, isForeign: !manifest };
     });
     return [
       ...backups,
@@ -125,16 +129,13 @@ export class ArchiveTarget implements Target {
   streamFormat = async (offered: StreamFormat): Promise<StreamFormat> => offered;
   verification = async (): Promise<Verification> => 'stored-bytes';
 
-  mayBuildOn(parent: Backup, all: readonly Backup[], snapshot: Snapshot): boolean {
+  mayBuildOn(parent: Backup, named: (name: string) => Backup | undefined, snapshot: Snapshot): boolean {
     const { fullEvery, fullAfterSeconds } = this.config.archive;
-    const byName = new Map(all.map((backup) => [backup.name, backup]));
     let link: Backup | undefined = parent;
     // A chain with a link that is missing, damaged or another tool's is not made longer.
     for (let incrementals = 0; link?.lineage.readOnly && !link.isForeign && incrementals < fullEvery; incrementals++) {
-      // Its name gives no time if it is of another series, as after a restore to a new path.
-      const time = link.time ?? Date.parse(this.archives.get(link.name)?.manifest?.time ?? '');
-      if (link.needs === undefined) return fullAfterSeconds === 0 || snapshot.time - time < fullAfterSeconds * 1000;
-      link = byName.get(link.needs);
+      if (link.needs === undefined) return fullAfterSeconds === 0 || snapshot.time - (link.time ?? 0) < fullAfterSeconds * 1000;
+      link = named(link.needs);
     }
     return false;
   }

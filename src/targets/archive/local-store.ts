@@ -7,7 +7,8 @@ import type { LocalHost } from '../../hosts/local/local-host.js';
 import { dropCache } from '../../native/system.js';
 import type { TargetConfig } from '../../plan/job.js';
 import type { SpaceInfo } from '../../plan/space.js';
-import { requirePresent } from '../presence.js';
+import { requirePresent, siteOf } from '../presence.js';
+import type { TargetSite } from '../target.js';
 import { type FileLink, LOCK_FILE, type Store } from './store.js';
 
 export class LocalStore implements Store {
@@ -19,10 +20,10 @@ export class LocalStore implements Store {
 
   private readonly pathOf = (name: string): string => join(this.directory, name);
 
-  async exists(): Promise<boolean> {
+  async site(): Promise<TargetSite> {
     const place = await this.host.probe(this.directory);
     requirePresent(place, this.config);
-    return place.exists;
+    return siteOf(place, this.host);
   }
 
   /** On FAT and its like, modes are whatever the mount says, so they are not checked. */
@@ -34,13 +35,14 @@ export class LocalStore implements Store {
 
   tryLock = (): Promise<Lock | undefined> => this.host.tryLock(this.pathOf(LOCK_FILE));
   read = (names: string[]): Promise<(string | undefined)[]> => this.host.readFiles(names.map(this.pathOf));
-  write = (name: string, text: string): Promise<void> => this.host.writeFile(this.pathOf(name), text);
-  remove = (names: string[]): Promise<void> => this.host.removeFiles(names.map(this.pathOf));
+  write = (name: string, text: string, unflushed?: boolean): Promise<void> => this.host.writeFile(this.pathOf(name), text, unflushed);
+  remove = (names: string[], unflushed?: boolean): Promise<void> => this.host.removeFiles(names.map(this.pathOf), unflushed);
   space = (): Promise<SpaceInfo> => this.host.space(this.directory, undefined);
 
-  async list(folder: string): Promise<Map<string, number>> {
+  async list(folder: string, start = ''): Promise<Map<string, number>> {
     const sizes = new Map<string, number>();
     for (const name of await this.host.listFiles(this.pathOf(folder))) {
+      if (!name.startsWith(start)) continue;
       const status = statSync(join(this.directory, folder, name), { throwIfNoEntry: false });
       if (status?.isFile()) sizes.set(name, status.size);
     }

@@ -9,6 +9,7 @@ import { type Lock, PRIVATE_FOLDER } from '../../hosts/host.js';
 import type { LocalHost } from '../../hosts/local/local-host.js';
 import { makePipe } from '../../native/system.js';
 import { plainSpace, type SpaceInfo } from '../../plan/space.js';
+import type { TargetSite } from '../target.js';
 import type { FileLink, Store } from './store.js';
 
 const DIRECTORY_NOT_FOUND = 3;
@@ -43,9 +44,10 @@ export class RcloneStore implements Store {
     return requireSuccess(await this.start(flags, operands, { stdin }));
   }
 
-  async exists(): Promise<boolean> {
+  async site(): Promise<TargetSite> {
     const result = await this.start(['lsf', '--max-depth', '1'], [this.remote]);
-    return result.status !== DIRECTORY_NOT_FOUND && requireSuccess(result) !== undefined;
+    const exists = result.status !== DIRECTORY_NOT_FOUND && requireSuccess(result) !== undefined;
+    return { exists, identity: undefined, path: undefined };
   }
 
   async prepare(): Promise<void> {
@@ -57,11 +59,11 @@ export class RcloneStore implements Store {
     return this.local.tryLock(join(runtimeDirectory(), `rclone-${shortHash(this.remote)}.lock`));
   }
 
-  async list(folder: string): Promise<Map<string, number>> {
+  async list(folder: string, start = ''): Promise<Map<string, number>> {
     const result = await this.start(['lsjson', '--files-only', '--no-modtime', '--no-mimetype'], [this.pathOf(folder)]);
     const files: { Name: string; Size: number }[] =
       result.status === DIRECTORY_NOT_FOUND ? [] : JSON.parse(requireSuccess(result));
-    return new Map(files.map(({ Name, Size }) => [Name, Size]));
+    return new Map(files.filter(({ Name }) => Name.startsWith(start)).map(({ Name, Size }) => [Name, Size]));
   }
 
   /** One rclone for all of them, since each start takes a while. */

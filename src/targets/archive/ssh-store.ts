@@ -8,7 +8,8 @@ import type { RemoteShell } from '../../hosts/ssh/remote-shell.js';
 import { readUntil } from '../../native/system.js';
 import type { TargetConfig } from '../../plan/job.js';
 import { plainSpace, type SpaceInfo } from '../../plan/space.js';
-import { requirePresent } from '../presence.js';
+import { requirePresent, siteOf } from '../presence.js';
+import type { TargetSite } from '../target.js';
 import { type FileLink, LOCK_FILE, type Store } from './store.js';
 
 const FLUSH_LIMIT_MS = 15 * 60_000;
@@ -29,22 +30,22 @@ export class SshStore implements Store {
 
   private readonly pathOf = (name: string): string => join(this.directory, name);
 
-  async exists(): Promise<boolean> {
+  async site(): Promise<TargetSite> {
     const { place } = await this.files.locate(this.directory);
     requirePresent(place, this.config);
-    return place.exists;
+    return siteOf(place, this.files);
   }
 
   prepare = (): Promise<void> => this.files.prepareFolder(this.directory);
   tryLock = (): Promise<Lock | undefined> => this.locks.tryLock(this.pathOf(LOCK_FILE));
   read = (names: string[]): Promise<(string | undefined)[]> => this.files.readFiles(names.map(this.pathOf));
-  write = (name: string, text: string): Promise<void> => this.files.writeFile(this.pathOf(name), text);
-  remove = (names: string[]): Promise<void> =>
-    this.locks.renew().then(() => this.files.removeFiles(names.map(this.pathOf)));
+  write = (name: string, text: string, unflushed?: boolean): Promise<void> => this.files.writeFile(this.pathOf(name), text, unflushed);
+  remove = (names: string[], unflushed?: boolean): Promise<void> =>
+    this.locks.renew().then(() => this.files.removeFiles(names.map(this.pathOf), unflushed));
 
-  async list(folder: string): Promise<Map<string, number>> {
+  async list(folder: string, start = ''): Promise<Map<string, number>> {
     const script = `[ -d ${q(this.pathOf(folder))} ] || exit 0; cd ${q(this.pathOf(folder))}
-      find . -maxdepth 1 -type f -exec stat -c '%s %n/' {} +`;
+      find . -maxdepth 1 -name ${q(`${start.replace(/[\\*?[]/g, '\\$&')}*`)} -type f -exec stat -c '%s %n/' {} +`;
     const [lines = ''] = await this.shell.run(`listing ${this.directory}`, script);
     return new Map([...lines.matchAll(/^(\d+) \.\/([^/]*)\/$/gm)].map(([, size, name = '']) => [name, Number(size)]));
   }

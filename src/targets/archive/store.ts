@@ -1,5 +1,6 @@
 import type { Lock } from '../../hosts/host.js';
 import type { SpaceInfo } from '../../plan/space.js';
+import type { TargetSite } from '../target.js';
 
 /** One file on its way to or from a store. */
 export interface FileLink {
@@ -13,17 +14,17 @@ export interface FileLink {
 /** A folder of files on any storage. Names are relative to it. */
 export interface Store {
   /** Throws TARGET_ABSENT if it cannot be used. */
-  exists(): Promise<boolean>;
+  site(): Promise<TargetSite>;
   /** Makes the folder and its private folder. */
   prepare(): Promise<void>;
   tryLock(): Promise<Lock | undefined>;
-  /** The size of each file in `folder`. None if it does not exist. */
-  list(folder: string): Promise<Map<string, number>>;
+  /** The size of each file in `folder`, or of those whose names begin with `start`. None if it does not exist. */
+  list(folder: string, start?: string): Promise<Map<string, number>>;
   read(names: string[]): Promise<(string | undefined)[]>;
   /** The file appears whole or not at all. */
-  write(name: string, text: string): Promise<void>;
+  write(name: string, text: string, unflushed?: boolean): Promise<void>;
   move(moves: [from: string, to: string][]): Promise<void>;
-  remove(names: string[]): Promise<void>;
+  remove(names: string[], unflushed?: boolean): Promise<void>;
   upload(name: string, signal: AbortSignal): Promise<FileLink>;
   download(name: string, signal: AbortSignal): Promise<FileLink>;
   space(): Promise<SpaceInfo | undefined>;

@@ -1,5 +1,6 @@
 import { closeSync } from 'node:fs';
 import { asError, failureOf, SnapferryError } from '../../base/errors.js';
+import { asFileName } from '../../base/paths.js';
 import { isRecord, parseJson, stateText } from '../../base/state-file.js';
 import { quote } from '../../base/text.js';
 import type { Receipt, SinkLeg } from '../../hosts/carry.js';
@@ -72,11 +73,8 @@ export class Upload {
   }
 
   private async stagedSizes(): Promise<Map<string, number>> {
-    const all = [...(await this.store.list(PRIVATE_FOLDER))].map(([name, size]): [string, number] => [
-      `${PRIVATE_FOLDER}/${name}`,
-      size,
-    ]);
-    return new Map(all.filter(([name]) => name.startsWith(`${PRIVATE_FOLDER}/${this.delivery.checkpoints.series}.`)));
+    const sizes = await this.store.list(PRIVATE_FOLDER, `${this.delivery.checkpoints.series}.`);
+    return new Map([...sizes].map(([name, size]) => [`${PRIVATE_FOLDER}/${name}`, size]));
   }
 
   /** The parts of an earlier try that can be kept. All else that it left is removed. */
@@ -149,7 +147,7 @@ export class Upload {
   }
 
   private async publish(): Promise<void> {
-    const { snapshot, parent, format, sideText } = this.delivery;
+    const { snapshot, parent, format, sideFile } = this.delivery;
     const { parts } = this.journal;
     const staged = await this.stagedSizes();
     const stored = parts.map(({ size, sha256 }, index) => {
@@ -169,10 +167,10 @@ export class Upload {
       encodings: this.encoding.endings,
       size: parts.reduce((sum, { size }) => sum + size, 0),
       parts: stored,
-      side_text: sideText,
+      side_text: sideFile?.text,
     };
     const publishing = { files: stored.map(({ file }) => file), manifest: manifestName(snapshot.name) };
-    const present = await this.store.list('');
+    const present = await this.store.list('', asFileName(snapshot.name));
     const taken = [...publishing.files, publishing.manifest].find((file) => present.has(file));
     if (taken) throw new SnapferryError('NAME_TAKEN', `${quote(taken)} already exists at the destination`);
     await this.store.write(this.journalName, JSON.stringify({ ...this.journal, publishing }));
