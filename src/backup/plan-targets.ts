@@ -3,49 +3,24 @@ import { SnapferryError } from '../base/errors.js';
 import { quote } from '../base/text.js';
 import { PRIVATE_FOLDER } from '../hosts/host.js';
 import { identityOf } from '../plan/identity.js';
-import { type Backup, Holdings, planTarget } from '../plan/transfers.js';
+import { decideEnded, KEEP_ALL } from '../plan/retention.js';
+import { type Backup, Holdings, numberExpected, planTarget, type TargetPlan } from '../plan/transfers.js';
 import type { SeriesSnapshot } from '../series/layouts/layout.js';
+import { outerNameOf } from '../series/nested/names.js';
+import { rehearse } from './estimate/pricing.js';
+import { findRelatives } from './parents.js';
 import { fail, type OpenTarget, type PlannedTarget, type SeriesRun, tryStep, warn } from './series-run.js';
 import { temporarySnapshot } from './snapshot/temporary.js';
 
-const PARENTS_TO_TRY = 3;
-
-/** The parents to try for a snapshot, best first. After them comes a full send. */
-export function parentsFor(
-  run: SeriesRun,
-  { holdings, target }: PlannedTarget,
-  snapshot: SeriesSnapshot,
-): SeriesSnapshot[] {
-  if (!run.job.transfer.incremental) return [];
-  const parents = holdings.parentsFor(snapshot, PARENTS_TO_TRY);
-  const [nearest] = parents.flatMap((parent) => holdings.copiesOf(parent));
-  // If a full stream is due, an earlier link of the same chain is no way round it.
-  return nearest && target.mayBuildOn(nearest, holdings.backups, snapshot)
-    ? parents.slice(0, target.isChained ? 1 : undefined)
-    : [];
-}
-
-/** Whether a stream must first put right what an uncorrected one may have left wrong in the parent's backup. */
-export function needsHealing(
-  { corrected }: Pick<PlannedTarget, 'corrected'>,
-  parent: SeriesSnapshot | undefined,
-): boolean {
-  return parent !== undefined && corrected !== undefined && !corrected.has(identityOf(parent.lineage));
-}
-
 /** Older tools receive in place, and list the snapshot as outstanding until it is whole. */
-async function removeHalfReceived(run: SeriesRun, open: OpenTarget): Promise<void> {
-  const { target } = open;
-  const isHalfReceived = ({ name, time, lineage }: Backup): boolean =>
-    time !== undefined &&
-    !lineage.readOnly &&
-    !lineage.receivedUuid &&
-    run.outstanding[name]?.locks?.includes(target.label) === true;
-  for (const backup of open.backups.filter(isHalfReceived)) {
+async function removeHalfReceived(run: SeriesRun, { target, catalog }: OpenTarget): Promise<void> {
+  const isHalfReceived = ({ name, lineage }: Backup): boolean =>
+    !lineage.readOnly && !lineage.receivedUuid && run.outstanding[name]?.locks?.includes(target.label) === true;
+  for (const backup of catalog.entriesOf(run.series.layout.key).filter(isHalfReceived)) {
     if (!run.snapshots.some(({ name }) => name === backup.name)) continue;
     run.context.log.info(`Replacing the half-received ${backup.name} in ${target.label}`);
     const removed = run.job.dryRun || (await tryStep(run, target.label, () => target.remove(backup, false)));
-    if (removed) open.backups = open.backups.filter((each) => each !== backup);
+    if (removed) catalog.forget(new Set([backup.name]));
   }
 }
 
@@ -92,29 +67,88 @@ async function makeCopy(run: SeriesRun, snapshot: SeriesSnapshot, copyAs: string
   Object.assign(snapshot, copy, { copyAs: undefined });
 }
 
+/** Gives another tool's snapshots names that no other backup at the open targets has. */
+export function reconcileNames({ series: { layout }, snapshots, targets }: SeriesRun): void {
+  layout.reconcile?.(
+    snapshots,
+    targets.flatMap(({ catalog }) => [...catalog.entriesOf(layout.key), ...catalog.others]),
+  );
+}
+
+/** Of a subvolume that is gone, a target wants only what it would not prune at once. */
+function wantedOfGone(
+  { series, job }: SeriesRun,
+  open: OpenTarget,
+  snapshots: SeriesSnapshot[],
+  now: number,
+): SeriesSnapshot[] {
+  const partOf = ({ name }: SeriesSnapshot): string | undefined => {
+    const outer = outerNameOf(series, name);
+    return (open.catalog.named(outer) ?? open.promised.get(outer))?.name;
+  };
+  const verdicts = decideEnded(snapshots, open.config.retention, now, { partOf, keepLast: !job.deleteGone });
+  return verdicts.flatMap(({ item, keep }) => (keep ? item : []));
+}
+
+/** Compares a series with one target. It changes nothing. */
+export function compareWith(
+  run: SeriesRun,
+  open: OpenTarget,
+  sends: boolean,
+): TargetPlan<SeriesSnapshot> & { holdings: Holdings<SeriesSnapshot> } {
+  const { catalog, config } = open;
+  const { layout, isGone } = run.series;
+  const now = Date.now();
+  const holdings = new Holdings(run.snapshots, catalog.entriesOf(layout.key), catalog.withIdentity);
+  const isSentByName = ({ name }: SeriesSnapshot): boolean => {
+    const backup = catalog.named(name);
+    return Boolean((layout.namesAreUnique || backup?.isForeign) && backup?.lineage.readOnly);
+  };
+  const sendable = sends ? run.snapshots.filter((snapshot) => snapshot.sendable) : [];
+  const newest = sendable.at(-1);
+  const unsent = sendable.filter((snapshot) => !holdings.has(snapshot) && !isSentByName(snapshot));
+  const plan = isGone
+    ? planTarget(holdings, wantedOfGone(run, open, sendable, now), catalog.named, KEEP_ALL, now)
+    : planTarget(holdings, unsent, catalog.named, config.retention, now, newest);
+  return { ...plan, holdings };
+}
+
+async function planOne(run: SeriesRun, open: OpenTarget): Promise<PlannedTarget> {
+  const { target, catalog, identity } = open;
+  const sends = run.job.steps.transfer;
+  if (sends) await removeHalfReceived(run, open);
+  const { holdings, missing, unwanted, blocked } = compareWith(run, open, sends);
+  for (const { name } of unwanted)
+    run.context.log.debug(`Not sending ${name}: the policy of ${target.label} would delete it`);
+  for (const { snapshot, by } of blocked) reportBlocked(run, open, snapshot, by);
+  const history = missing.length > 0 ? holdings.history(missing) : [];
+  for (const snapshot of missing) if (snapshot.copyAs) await makeCopy(run, snapshot, snapshot.copyAs);
+  const sequences = numberExpected(history, ({ lineage }) => catalog.recordOf(identityOf(lineage))?.sequence);
+  const known = run.state.data.targets[target.label]?.disks[identity]?.corrected;
+  const corrected = (await run.series.host.info()).corrects ? new Set(known ? [known] : []) : undefined;
+  const planned = {
+    ...open,
+    holdings,
+    missing,
+    sequences,
+    corrected,
+    tooBig: new Map(),
+    relatives: new Map(),
+    borrowed: new Set<SeriesSnapshot>(),
+  };
+  await findRelatives(run, planned);
+  if (run.shared.runs.length > 1)
+    for (const [name, entry] of rehearse(run, planned).arrivals) open.promised.set(name, entry);
+  return planned;
+}
+
 /** Works out what each open target lacks. Dry runs and estimates use this too, so they price what a run would send. */
 export async function planTargets(run: SeriesRun): Promise<PlannedTarget[]> {
-  const { layout } = run.series;
-  const sends = run.job.steps.transfer;
-  layout.reconcile?.(
-    run.snapshots,
-    run.targets.flatMap(({ backups }) => backups),
-  );
-  const sendable = sends ? run.snapshots.filter((snapshot) => snapshot.sendable) : [];
-  const { corrects } = await run.series.host.info();
+  const { runs, takenBy } = run.shared;
+  if (takenBy.size === 0 && runs.length > 1)
+    for (const each of runs) for (const { lineage } of each.snapshots) takenBy.set(lineage.uuid, each);
+  reconcileNames(run);
   const planned: PlannedTarget[] = [];
-  for (const open of run.targets) {
-    if (sends) await removeHalfReceived(run, open);
-    const holdings = new Holdings(run.snapshots, open.backups);
-    const { missing, unwanted, blocked } = planTarget(holdings, sendable, open.config.retention, Date.now());
-    for (const { name } of unwanted)
-      run.context.log.debug(`Not sending ${name}: the policy of ${open.target.label} would delete it`);
-    for (const { snapshot, by } of blocked) {
-      if (!((layout.namesAreUnique || by.isForeign) && by.lineage.readOnly)) reportBlocked(run, open, snapshot, by);
-    }
-    for (const snapshot of missing) if (snapshot.copyAs) await makeCopy(run, snapshot, snapshot.copyAs);
-    const known = run.state.data.targets[open.target.label]?.disks[open.identity]?.corrected;
-    planned.push({ ...open, holdings, missing, corrected: corrects ? new Set(known ? [known] : []) : undefined });
-  }
+  for (const open of run.targets) planned.push(await planOne(run, open));
   return planned;
 }

@@ -26,6 +26,8 @@ export interface TransferReport {
   resumed_bytes: number;
   wire_bytes: number;
   seconds: number;
+  /** Why it has no parent, if the target had backups of its source. */
+  full_because?: string | undefined;
   attempts?: number;
   error?: SnapferryError | undefined;
   skipped_xattrs?: SkippedXattr[] | undefined;
@@ -46,6 +48,14 @@ export interface RetentionReport {
   error?: SnapferryError | undefined;
 }
 
+/** A subvolume in or under a source that its snapshots do not hold. */
+export interface LeftOutReport {
+  source: string;
+  path: string;
+  /** `nested`, `mounted`, `volume`, `excluded` or `failed`. */
+  reason: string;
+}
+
 export interface ErrorReport {
   source: string;
   target: string | null;
@@ -60,6 +70,7 @@ export interface RunReport {
   snapshots: SnapshotReport[];
   transfers: TransferReport[];
   retention: RetentionReport[];
+  left_out: LeftOutReport[];
   warnings: string[];
   errors: ErrorReport[];
   /** How many sources without targets, and targets, came through without an error. */
@@ -67,7 +78,16 @@ export interface RunReport {
 }
 
 export function emptyReport(dryRun: boolean): RunReport {
-  return { dry_run: dryRun, snapshots: [], transfers: [], retention: [], warnings: [], errors: [], succeeded: 0 };
+  return {
+    dry_run: dryRun,
+    snapshots: [],
+    transfers: [],
+    retention: [],
+    left_out: [],
+    warnings: [],
+    errors: [],
+    succeeded: 0,
+  };
 }
 
 /** The one error that stands for a whole run. */

@@ -1,25 +1,46 @@
+import { join } from 'node:path';
 import type { Cleanup } from '../base/async.js';
+import { cached } from '../base/collections.js';
 import type { Context } from '../base/context.js';
 import { asError, describeError, type SnapferryError } from '../base/errors.js';
 import type { Connections } from '../hosts/connections.js';
 import type { StreamFormat } from '../native/transfer.js';
+import { Family } from '../plan/family.js';
 import type { Job, TargetConfig } from '../plan/job.js';
+import { isTimestampFormat } from '../plan/names.js';
 import type { StreamCost } from '../plan/space.js';
-import type { Backup, Holdings } from '../plan/transfers.js';
+import type { Entry, Holdings } from '../plan/transfers.js';
+import type { Catalog, Reading } from '../series/catalog.js';
 import type { SeriesSnapshot } from '../series/layouts/layout.js';
 import type { FailedTransfer, Outstanding } from '../series/outstanding.js';
+import { endsWork, type LeftOut } from '../series/records.js';
+import { findRestoreBases, type RestoreBase } from '../series/restore-base.js';
 import type { Series } from '../series/series.js';
 import type { SourceState } from '../series/state.js';
-import type { Target, Verification } from '../targets/target.js';
+import type { Shelf, Target, Verification } from '../targets/target.js';
 import type { RunReport } from './run-report.js';
+
+/** What is read once for all the series of a job, so that the work grows in line with their number. */
+interface Shared {
+  runs: SeriesRun[];
+  /** The series of each snapshot, by its UUID. It is filled before the targets are planned. */
+  takenBy: Map<string | null, SeriesRun>;
+  folders: Map<string, Promise<Catalog<Shelf>>>;
+  stores: Map<string, Promise<OpenTarget>>;
+  restoreBases: Map<SeriesRun, Promise<Map<string, RestoreBase>>>;
+  family?: Promise<Family>;
+}
 
 /** What all the steps of one job share. */
 export interface JobScope {
   job: Job;
+  /** The rest of this invocation. */
+  otherJobs: readonly Job[];
   context: Context;
   connections: Connections;
   report: RunReport;
   cleanup: Cleanup;
+  shared: Shared;
 }
 
 /** A target that passed its checks. */
@@ -29,13 +50,23 @@ export interface OpenTarget {
   identity: string;
   format: StreamFormat;
   verify: Verification | undefined;
-  backups: Backup[];
+  catalog: Catalog;
+  /** By name: what the series that were planned earlier will have sent. */
+  promised: Map<string, Entry>;
 }
 
 export interface PlannedTarget extends OpenTarget {
   holdings: Holdings<SeriesSnapshot>;
   /** What is still to be sent, oldest first. */
   missing: SeriesSnapshot[];
+  /** Missing too, and left out for want of room. */
+  tooBig: Map<SeriesSnapshot, SnapferryError>;
+  /** What the record of each missing snapshot will say there. */
+  sequences: Map<SeriesSnapshot, number>;
+  /** For those without a next of kin at the target: better parents than their neighbours in the series. */
+  relatives: Map<SeriesSnapshot, SeriesSnapshot[]>;
+  /** The relatives that are not of this series. */
+  borrowed: Set<SeriesSnapshot>;
   /** The identities whose backups here came from corrected streams. Undefined if the source cannot make those. */
   corrected: Set<string> | undefined;
   /** Unset until the space check has decided. */
@@ -47,16 +78,64 @@ export interface PlannedTarget extends OpenTarget {
 /** One series on its way through a run. */
 export interface SeriesRun extends JobScope {
   series: Series;
+  /** For a nested subvolume. */
+  outermost: SeriesRun | undefined;
   state: SourceState;
   outstanding: Outstanding;
+  /** Of the snapshot folder, for the native layout. */
+  folder: Catalog<Shelf> | undefined;
   snapshots: SeriesSnapshot[];
+  leftOut: LeftOut[];
   /** The job's own targets, and those added for outstanding transfers. */
   configs: TargetConfig[];
   targets: OpenTarget[];
-  failedTransfers: FailedTransfer[];
+  /** The source keeps a locked one for the next run to try again. */
+  failedTransfers: (FailedTransfer & { isLocked: boolean })[];
   /** The last error of each target, and under null that of the source. */
   failures: Map<string | null, SnapferryError>;
   estimates: Map<string, Promise<StreamCost>>;
+}
+
+export function makeScope(parts: Omit<JobScope, 'shared'>): JobScope {
+  const shared = { runs: [], takenBy: new Map(), folders: new Map(), stores: new Map(), restoreBases: new Map() };
+  return { ...parts, shared };
+}
+
+/** All the formats that a series' names may have. */
+export function namingOf({ series: { layout }, state }: Pick<SeriesRun, 'series' | 'state'>): Reading['naming'] {
+  const earlier = [state.data.formats ?? []]
+    .flat()
+    .filter((each) => typeof each === 'string' && isTimestampFormat(each));
+  return layout.own && { prefix: layout.own.prefix, formats: [...new Set([...earlier, layout.own.format])] };
+}
+
+export function restoreBasesOf(run: SeriesRun): Promise<Map<string, RestoreBase>> {
+  const outermost = run.outermost ?? run;
+  return cached(run.shared.restoreBases, outermost, () => findRestoreBases(run.series.host, outermost.series.live));
+}
+
+/** The subvolumes on the source's filesystem: all of them, or where they cannot be listed, those that the job knows. */
+export function familyOf(run: SeriesRun): Promise<Family> {
+  const read = async (): Promise<Family> => {
+    const { series, shared } = run.outermost ?? run;
+    const { host, source, folder } = series;
+    const family = new Family();
+    for (const each of shared.runs) {
+      const { live } = each.series;
+      if (live?.subvolume) family.add({ path: live.path, lineage: live.subvolume });
+      for (const snapshot of each.snapshots) family.add(snapshot);
+    }
+    for (const base of (await restoreBasesOf(run)).values()) family.add(base);
+    const all = await host
+      .allSubvolumes(source.path)
+      .catch((thrown) => (endsWork(asError(thrown)) ? Promise.reject(thrown) : []));
+    for (const member of all) family.add(member);
+    for (const lineage of all.length === 0 ? await host.subvolumes(folder, 1) : [])
+      family.add({ path: join(folder, lineage.name), lineage });
+    return family;
+  };
+  run.shared.family ??= read();
+  return run.shared.family;
 }
 
 export function warn({ context, report }: JobScope, message: string): void {

@@ -3,15 +3,22 @@ import { SILENT } from '../base/context.js';
 import { asError, type SnapferryError } from '../base/errors.js';
 import type { Connections } from '../hosts/connections.js';
 import type { Job } from '../plan/job.js';
-import { locationText } from '../plan/location.js';
-import { findNested, type NestedSeries } from '../series/nested.js';
+import type { Entry } from '../plan/transfers.js';
+import { findNested, type NestedSeries } from '../series/nested/find.js';
 import { resolveSeries } from '../series/resolve.js';
-import { loadSeries } from './open/series.js';
+import type { Series } from '../series/series.js';
+import { goneSeriesOf, loadSeries } from './open/series.js';
 import { openTargets } from './open/targets.js';
+import { compareWith, reconcileNames } from './plan-targets.js';
 import { emptyReport } from './run-report.js';
-import type { OpenTarget, SeriesRun } from './series-run.js';
+import { makeScope, type OpenTarget, type SeriesRun } from './series-run.js';
 
-export type SurveyedTarget = Pick<OpenTarget, 'config' | 'target' | 'identity' | 'backups'>;
+export interface SurveyedTarget extends Pick<OpenTarget, 'config' | 'target' | 'identity' | 'catalog'> {
+  /** The series' own backups, oldest first. */
+  backups: Entry[];
+  /** The names of the snapshots that it lacks and wants. */
+  pending: string[];
+}
 
 export interface SurveyedSeries
   extends Pick<SeriesRun, 'job' | 'series' | 'state' | 'snapshots' | 'configs' | 'failures'> {
@@ -22,8 +29,21 @@ export interface SurveyedSeries
 export interface Survey {
   runs: SurveyedSeries[];
   nested: NestedSeries[];
+  /** The series of nested subvolumes that no longer exist. */
+  gone: Series[];
   /** Why the source cannot be read. */
   error?: SnapferryError;
+}
+
+async function surveySeries(run: SeriesRun): Promise<SurveyedSeries> {
+  await openTargets(run, 'guarded');
+  reconcileNames(run);
+  const targets = run.targets.map((open) => {
+    const { holdings, missing, blocked } = compareWith(run, open, true);
+    const pending = [...blocked.map(({ snapshot }) => snapshot), ...missing].map(({ name }) => name);
+    return { ...open, backups: holdings.history().flatMap(({ backup }) => backup ?? []), pending };
+  });
+  return { ...run, targets };
 }
 
 /** Looks at a job as a run would find it, but takes no lock and writes nothing, so it works beside a run. */
@@ -38,19 +58,19 @@ export function surveyJob<T>(
     ...connections.context,
     log: { ...connections.context.log, info: SILENT.info, error: SILENT.error },
   };
-  const otherSources = all.filter((other) => other !== given).map(({ source }) => locationText(source));
+  const otherJobs = all.filter((other) => other !== given);
   return withCleanup(async (cleanup) => {
-    const scope = { job, context, connections, cleanup, report: emptyReport(true) };
-    const survey: Survey = { runs: [], nested: [] };
+    const scope = makeScope({ job, otherJobs, context, connections, cleanup, report: emptyReport(true) });
+    const survey: Survey = { runs: [], nested: [], gone: [] };
     try {
-      for (const outermost of await resolveSeries(job, connections)) {
-        const nested = await findNested(outermost, job, otherSources);
+      for (const series of await resolveSeries(job, connections)) {
+        const nested = await findNested(series, job, otherJobs);
         survey.nested.push(nested);
-        for (const series of [outermost, ...nested.series]) {
-          const run = await loadSeries(scope, series);
-          await openTargets(run, 'guarded');
-          survey.runs.push(run);
-        }
+        const outermost = await loadSeries(scope, series);
+        survey.runs.push(await surveySeries(outermost));
+        for (const each of nested.series)
+          survey.runs.push(await surveySeries(await loadSeries(scope, each, outermost)));
+        survey.gone.push(...(await goneSeriesOf(outermost)));
       }
     } catch (thrown) {
       survey.error = asError(thrown);

@@ -4,12 +4,13 @@ import { SnapferryError, usageError } from '../base/errors.js';
 import { listSome, quote } from '../base/text.js';
 import { withConnections } from '../hosts/connections.js';
 import type { Job } from '../plan/job.js';
-import { findNested } from '../series/nested.js';
+import { updateKnownTarget } from '../series/known-targets.js';
+import { findNested } from '../series/nested/find.js';
 import { updateOutstanding } from '../series/outstanding.js';
 import { resolveSeries } from '../series/resolve.js';
-import { openSeries } from './open/series.js';
+import { goneSeriesOf, openSeries } from './open/series.js';
 import { emptyReport } from './run-report.js';
-import type { SeriesRun } from './series-run.js';
+import { makeScope, type SeriesRun } from './series-run.js';
 
 export interface Released {
   source: string;
@@ -31,11 +32,21 @@ async function release(run: SeriesRun, target: string, wanted: string | undefine
     );
   }
   const chosen = Object.entries(disks).filter(([disk]) => wanted === undefined || wanted === 'all' || wanted === disk);
-  for (const [disk] of chosen) delete disks[disk];
-  if (Object.keys(disks).length === 0) {
-    delete targets[target];
-    await updateOutstanding(run.series, run.outstanding, [target], [], run.context);
+  const labels = new Set([target]);
+  for (const [disk] of chosen) {
+    for (const label of [...run.state.aliasesOf(target, disk), target]) {
+      labels.add(label);
+      delete targets[label]?.disks[disk];
+      await updateKnownTarget(
+        label,
+        (known) => ({ disks: known.disks.filter((each) => each !== disk) }),
+        run.context.log,
+      );
+    }
   }
+  const unused = [...labels].filter((label) => Object.keys(targets[label]?.disks ?? {}).length === 0);
+  for (const label of unused) delete targets[label];
+  await updateOutstanding(run, run.outstanding, unused, [], run.context);
   await run.state.save();
   return chosen.map(([disk, { pin }]) => ({ source: run.series.label, target, disk, snapshot: pin?.name ?? null }));
 }
@@ -51,11 +62,14 @@ export async function releasePins(
   await withConnections(context, (connections) =>
     withCleanup(async (cleanup) => {
       for (const job of jobs) {
-        const scope = { job, context, connections, cleanup, report: emptyReport(false) };
-        for (const outermost of await resolveSeries(job, connections)) {
-          for (const series of [outermost, ...(await findNested(outermost, job, [])).series]) {
-            released.push(...(await release(await openSeries(scope, series), target, disk)));
-          }
+        const scope = makeScope({ job, otherJobs: [], context, connections, cleanup, report: emptyReport(false) });
+        for (const series of await resolveSeries(job, connections)) {
+          const outermost = await openSeries(scope, series);
+          const runs = [outermost];
+          for (const each of (await findNested(series, job, [])).series)
+            runs.push(await openSeries(scope, each, outermost));
+          for (const each of await goneSeriesOf(outermost)) runs.push(await openSeries(scope, each, outermost));
+          for (const run of runs) released.push(...(await release(run, target, disk)));
         }
       }
     }),

@@ -114,6 +114,8 @@ export function asError(thrown: unknown): SnapferryError {
   return new SnapferryError('INTERNAL', message ?? String(thrown), { cause: thrown });
 }
 
+export const isOutOfSpace = ({ code }: SnapferryError): boolean => code === 'NO_SPACE' || code === 'QUOTA_EXCEEDED';
+
 export function hasErrno(thrown: unknown, ...names: string[]): boolean {
   return names.includes(asError(thrown).errno ?? '');
 }

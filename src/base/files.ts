@@ -43,7 +43,11 @@ export function syncDirectory(path: string): void {
 }
 
 /** After a crash at any point, `path` holds all of the old content or all of the new. A power cut can empty an `unflushed` one. */
-export function writeAtomically(path: string, content: string | Buffer, { mode = 0o644, unflushed = false } = {}): void {
+export function writeAtomically(
+  path: string,
+  content: string | Buffer,
+  { mode = 0o644, unflushed = false } = {},
+): void {
   const temporary = join(dirname(path), TEMPORARY_PREFIX + uniqueSuffix());
   const fd = openSync(temporary, 'wx', mode);
   try {

@@ -28,3 +28,8 @@ export function globPattern(glob: string): RegExp {
 
 /** For what this machine remembers and cannot keep beside the snapshots. */
 export const stateDirectory = (): string => process.env.SNAPFERRY_STATE_DIR ?? '/var/lib/snapferry';
+
+/** Whether `path` is relative, and leads somewhere under its start. */
+export function isInnerPath(path: unknown): path is string {
+  return typeof path === 'string' && path.split('/').every((part) => !['', '.', '..'].includes(part));
+}

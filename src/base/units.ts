@@ -48,6 +48,13 @@ export function parseDuration(text: string): Duration {
   return { seconds: amount * SECONDS[unit], months: 0 };
 }
 
+/** As `parseDuration` reads it, in the largest unit that fits. */
+export function durationText({ seconds, months }: Duration): string {
+  if (months > 0) return months % 12 === 0 ? `${months / 12}y` : `${months}M`;
+  const [unit, size] = Object.entries(SECONDS).findLast(([, each]) => seconds % each === 0) ?? ['s', 1];
+  return `${seconds / size}${unit}`;
+}
+
 /** The moment that lies `duration` before `now`; both are in milliseconds. */
 export function before(now: number, duration: Duration): number {
   const date = new Date(now);

@@ -76,7 +76,7 @@ export function withPlanOptions(command: Command): Command {
 export function withRunOptions(command: Command): Command {
   withConfigOptions(command)
     .option('--dry-run', 'show what would be done and what it would cost')
-    .option('--adopt', 'enrol a new disk, or take a series over after a restore or a rename')
+    .option('--adopt', 'enrol a new disk, or take over the series of another source')
     .option('--wait', 'wait for another run, and do not fail');
   withSeriesOptions(command)
     .optionsGroup('Snapshots:')
@@ -87,6 +87,7 @@ export function withRunOptions(command: Command): Command {
     .option('-N, --num-snapshots <count>', 'keep the newest so many at the source; 0 keeps all', count)
     .option('--latest-only', 'the same as -N 1')
     .option('--keep-snapshots <policy>', 'such as min=1d,hourly=24', parsedBy(parsePolicy))
+    .option('--delete-gone', 'let the last backup of a nested subvolume that is gone expire too')
     .optionsGroup('Targets:')
     .option('-T, --no-transfer', 'send nothing');
   withPlanOptions(command)

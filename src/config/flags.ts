@@ -11,7 +11,7 @@ import {
 import { locationText } from '../plan/location.js';
 import { parseLocation, parseSource } from '../plan/parse-location.js';
 import type { RetentionPolicy } from '../plan/retention.js';
-import { countPolicy } from './policy.js';
+import { checkCount, checkPolicy, countPolicy, doubtAbout } from './policy.js';
 
 export interface SshFlags {
   sshOpt?: string[];
@@ -39,6 +39,7 @@ export interface JobFlags extends SshFlags {
   wait?: boolean;
   recursive?: boolean;
   exclude?: string[];
+  deleteGone?: boolean;
   onlyOnChange?: boolean;
   beforeSnapshot?: string;
   afterSnapshot?: string;
@@ -125,8 +126,33 @@ function applyTargetFlags<T extends Omit<TargetConfig, 'location'>>(target: T, f
   return { ...target, ...overlay<Omit<TargetConfig, 'location'>>(target, changes) };
 }
 
+/** The command line has parsed these already, but the library passes on what it was given. */
+function withCheckedPolicies(flags: JobFlags): JobFlags {
+  const { numSnapshots, numBackups, keepSnapshots, keepBackups } = flags;
+  if (keepBackups !== undefined && !Array.isArray(keepBackups))
+    throw usageError('keepBackups must be a list of policies: one for all targets, or one for each');
+  return overlay(flags, {
+    numSnapshots: numSnapshots === undefined ? undefined : checkCount(numSnapshots, 'numSnapshots'),
+    numBackups: numBackups === undefined ? undefined : checkCount(numBackups, 'numBackups'),
+    keepSnapshots: (keepSnapshots ?? undefined) === undefined ? undefined : checkPolicy(keepSnapshots, 'keepSnapshots'),
+    keepBackups: keepBackups?.map((policy, index) => checkPolicy(policy, `keepBackups[${index}]`)),
+  });
+}
+
+function doubtsAbout({ keepSnapshots, keepBackups = [] }: JobFlags): string[] {
+  const given = [
+    ['--keep-snapshots', keepSnapshots] as const,
+    ...keepBackups.map((each) => ['--keep-backups', each] as const),
+  ];
+  return given.flatMap(([flag, policy]) => {
+    const doubt = policy && doubtAbout(policy, [policy]);
+    return doubt ? `${flag}: ${doubt}` : [];
+  });
+}
+
 /** Lets the flags that were given override a job, which may come from the config file. */
-export function applyFlags(job: Job, flags: JobFlags): Job {
+export function applyFlags(job: Job, given: JobFlags): Job {
+  const flags = withCheckedPolicies(given);
   const { keepBackups = [], latestOnly, numSnapshots } = flags;
   onlyOne({ '-N': latestOnly ?? numSnapshots, '--keep-snapshots': flags.keepSnapshots });
   onlyOne({ '-n': flags.numBackups, '--keep-backups': flags.keepBackups });
@@ -172,6 +198,8 @@ export function applyFlags(job: Job, flags: JobFlags): Job {
     onlyOnChange: flags.onlyOnChange,
     recursive: flags.recursive,
     excludes: [...job.excludes, ...(flags.exclude ?? [])],
+    deleteGone: flags.deleteGone,
+    warnings: doubtsAbout(flags),
     dryRun: flags.dryRun,
     adopt: flags.adopt,
     wait: flags.wait,

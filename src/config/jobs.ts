@@ -17,6 +17,7 @@ import { parseLocation, parseSource } from '../plan/parse-location.js';
 import type { RetentionPolicy } from '../plan/retention.js';
 import { overlay } from './flags.js';
 import type { KeyPath } from './key-lines.js';
+import { doubtAbout, type Rules } from './policy.js';
 import type { GlobalTable, TargetTable, VolumeTable } from './schema.js';
 
 /** Where the problems of one table go. Keys are relative to it. */
@@ -111,7 +112,18 @@ function mountFrom(table: TargetTable, location: Location, remarks: Remarks): Ta
   return { uuid, options, at: at === undefined ? location.path : join(at, '.') };
 }
 
-function targetFrom(table: TargetTable, inherited: RetentionPolicy, remarks: Remarks): TargetConfig {
+/** `levels` go from the most general to the most specific. */
+function policyFrom(levels: readonly (Rules | undefined)[], what: string, remarks: Remarks): RetentionPolicy {
+  const policy = overlay(DEFAULT_RETENTION, ...levels);
+  const doubt = doubtAbout(
+    policy,
+    levels.flatMap((level) => level ?? []),
+  );
+  if (doubt) remarks.warn([], `in the policy for its ${what}, ${doubt}`);
+  return policy;
+}
+
+function targetFrom(table: TargetTable, inherited: readonly (Rules | undefined)[], remarks: Remarks): TargetConfig {
   const location = locationOf(table, parseLocation, remarks);
   const isArchive = location.kind === 'raw' || location.kind === 'rclone';
   const compress = compressionFrom(table, isArchive, remarks);
@@ -126,7 +138,7 @@ function targetFrom(table: TargetTable, inherited: RetentionPolicy, remarks: Rem
         fullAfterSeconds: table.full_after,
         partBytes: table.part_size,
       }),
-      retention: overlay(inherited, table.retention),
+      retention: policyFrom([...inherited, table.retention], 'backups', remarks),
       optional: table.optional,
       requireMount: typeof table.require_mount === 'string' ? join(table.require_mount, '.') : table.require_mount,
       mount: mountFrom(table, location, remarks),
@@ -156,7 +168,7 @@ export function jobFrom(volume: VolumeTable, global: GlobalTable, remarks: Remar
   if (volume.snapshot_dir !== undefined && volume.snapshot_folder !== undefined)
     remarks.refuse(['snapshot_folder'], 'it cannot be used with snapshot_dir');
   const directory = table.snapshot_dir;
-  const retention = overlay(DEFAULT_RETENTION, global.retention, volume.retention);
+  const retention = [global.retention, volume.retention];
   return overlay<Job>(
     { ...DEFAULT_JOB, source },
     {
@@ -169,7 +181,7 @@ export function jobFrom(volume: VolumeTable, global: GlobalTable, remarks: Remar
       prefix: volume.snapshot_prefix,
       timestampFormat: table.timestamp_format,
       steps: overlay(DEFAULT_JOB.steps, { snapshot: volume.take_snapshots }),
-      retention: overlay(retention, global.source_retention, volume.source_retention),
+      retention: policyFrom([...retention, global.source_retention, volume.source_retention], 'snapshots', remarks),
       transfer: overlay(DEFAULT_JOB.transfer, {
         incremental: table.incremental,
         verify: table.verify,
@@ -193,6 +205,7 @@ export function jobFrom(volume: VolumeTable, global: GlobalTable, remarks: Remar
       onlyOnChange: table.only_on_change,
       recursive: table.recursive,
       excludes: volume.exclude,
+      deleteGone: table.delete_gone,
     },
   );
 }

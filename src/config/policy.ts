@@ -1,7 +1,8 @@
 import { usageError } from '../base/errors.js';
+import { isRecord } from '../base/state-file.js';
 import { quote } from '../base/text.js';
-import { parseDuration } from '../base/units.js';
-import { EMPTY_POLICY, KEEP_ALL, type RetentionPolicy, TIERS } from '../plan/retention.js';
+import { durationText, parseDuration } from '../base/units.js';
+import { EMPTY_POLICY, KEEP_ALL, keepsAll, type RetentionPolicy, TIERS } from '../plan/retention.js';
 import { didYouMean } from './suggest.js';
 
 const COUNTS = ['keep', ...TIERS] as const;
@@ -29,4 +30,63 @@ export function parsePolicy(text: string): RetentionPolicy {
       );
   }
   return policy;
+}
+
+/** The policy as a flag would spell it, without the rules that have no effect. */
+export function policyText(policy: RetentionPolicy): string {
+  const { min, keep } = policy;
+  if (min === 'all' || keepsAll(policy)) return 'min=all';
+  const rules = (keep > 0 ? (['keep'] as const) : TIERS).flatMap((key) =>
+    policy[key] > 0 ? `${key}=${policy[key]}` : [],
+  );
+  return [...(min.seconds + min.months > 0 ? [`min=${durationText(min)}`] : []), ...rules].join(',');
+}
+
+/** A program can pass anything. Null and strings of digits are taken as it must have meant them. */
+export function checkCount(value: unknown, name: string): number {
+  const count = value === null || (typeof value === 'string' && /^\s*\d+\s*$/.test(value)) ? Number(value) : value;
+  if (typeof count === 'number' && count >= 0 && (Number.isInteger(count) || count === Infinity)) return count;
+  throw usageError(`${name} must be a whole number, 0 or more, and is ${quote(String(value))}`);
+}
+
+export function checkPolicy(given: unknown, name: string): RetentionPolicy {
+  if (!isRecord(given)) throw usageError(`${name} must be a policy, as parsePolicy returns it`);
+  const { min = EMPTY_POLICY.min, ...counts } = given;
+  const policy = { ...EMPTY_POLICY };
+  for (const [key, value] of Object.entries(counts)) {
+    const count = COUNTS.find((each) => each === key);
+    if (!count) throw usageError(`${name} has the unknown rule ${quote(key)}${didYouMean(key, COUNTS)}`);
+    policy[count] = checkCount(value ?? 0, `${name}.${key}`);
+  }
+  if (min === 'all') return { ...policy, min };
+  const { seconds, months = 0 } = isRecord(min) ? min : { seconds: undefined };
+  if (typeof seconds !== 'number' || !(seconds >= 0))
+    throw usageError(`${name}.min must be 'all' or { seconds, months }, as parsePolicy returns it`);
+  return { ...policy, min: { seconds, months: checkCount(months, `${name}.min.months`) } };
+}
+
+/** Rules as the user wrote them at one level. */
+export type Rules = { [Key in keyof RetentionPolicy]?: RetentionPolicy[Key] | undefined };
+
+/**
+ * Why a policy does not do what its rules seem to say, if so. `levels` go from the most general to the most specific,
+ * and a rule that a later level overrides is no surprise.
+ */
+export function doubtAbout(policy: RetentionPolicy, levels: readonly Rules[]): string | undefined {
+  const writtenSince = (rule: keyof Rules, keys: readonly (typeof COUNTS)[number][]): string => {
+    const since = levels.slice(
+      Math.max(
+        levels.findLastIndex((level) => level[rule] !== undefined),
+        0,
+      ),
+    );
+    return keys.filter((key) => policy[key] > 0 && since.some((level) => level[key])).join(', ');
+  };
+  if (policy.min === 'all') {
+    const idle = writtenSince('min', COUNTS);
+    return idle ? `min is all, so nothing is deleted and these rules have no effect: ${idle}` : undefined;
+  }
+  if (keepsAll(policy)) return 'every rule is 0, which is taken to mean that nothing is deleted';
+  const idle = policy.keep > 0 && writtenSince('keep', TIERS);
+  return idle ? `keep is ${policy.keep}, so these rules have no effect: ${idle}. Set keep to 0 to use them` : undefined;
 }

@@ -108,6 +108,7 @@ const inheritable = {
   after_snapshot: text,
   only_on_change: flag,
   recursive: flag,
+  delete_gone: flag,
   retention,
   source_retention: retention,
 };

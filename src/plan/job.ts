@@ -88,6 +88,8 @@ export interface Job {
   recursive: boolean;
   /** Nested subvolumes to leave out, as patterns relative to the source. */
   excludes: string[];
+  /** Let the last backup of a nested subvolume that is gone expire too. */
+  deleteGone: boolean;
   dryRun: boolean;
   adopt: boolean;
   wait: boolean;
@@ -97,6 +99,8 @@ export interface Job {
   /** Also send to each target that has an outstanding transfer, with these settings. */
   lockedTargets?: Omit<TargetConfig, 'location'> | undefined;
   removeLocks: boolean;
+  /** About its flags, for the run to report. */
+  warnings: string[];
 }
 
 export const DEFAULT_SSH: SshSettings = { options: [], sudo: false, serve: 'auto', compress: true };
@@ -134,6 +138,7 @@ export const DEFAULT_JOB: Omit<Job, 'source'> = {
   onlyOnChange: false,
   recursive: false,
   excludes: [],
+  deleteGone: false,
   dryRun: false,
   adopt: false,
   wait: false,
@@ -141,4 +146,5 @@ export const DEFAULT_JOB: Omit<Job, 'source'> = {
   syncDeletions: false,
   convertToWritable: false,
   removeLocks: false,
+  warnings: [],
 };

@@ -1,5 +1,6 @@
 import { cached } from '../base/collections.js';
 import { usageError } from '../base/errors.js';
+import { asFileName } from '../base/paths.js';
 import { quote } from '../base/text.js';
 
 export const DEFAULT_TIMESTAMP_FORMAT = '%Y%m%d-%H%M%S';
@@ -32,6 +33,12 @@ const literal = (text: string): string => text.replace(/[.*+?^${}()|[\]\\]/g, '\
 export function defaultPrefix(sourcePath: string): string {
   return `${sourcePath.split('/').filter(Boolean).join('-') || 'root'}-`;
 }
+
+/** What a series with this prefix is called in private folders and records. */
+export const seriesKey = (prefix: string): string => `series-${asFileName(prefix)}`;
+
+/** What the prefixes of the subvolumes nested in a series begin with. */
+export const nestedStem = (prefix: string): string => `${prefix.replace(/[-.]$/, '')}+`;
 
 export function checkPrefix(prefix: string): string {
   if (/[/\p{Cc}]/u.test(prefix) || prefix.startsWith('.snapferry') || Buffer.byteLength(prefix) > MAX_PREFIX_BYTES) {
@@ -126,18 +133,24 @@ export function splitName(name: string): SplitName | undefined {
 export class NameReader {
   private readonly formats = new Map<string, { patterns: RegExp[]; prefixes: Set<string> }>();
 
-  /** Makes known a series that has or had a format of its own. */
+  /** Makes known a series that has or had a format of its own, and with it those nested in it. */
   add(prefix: string, format: string): this {
     if (format === DEFAULT_TIMESTAMP_FORMAT) return this;
-    const patterns = (): RegExp[] => ['', COUNTER].map((end) => new RegExp(`^(?<prefix>.*)${toPattern(format)}${end}$`));
-    cached(this.formats, format, () => ({ patterns: patterns(), prefixes: new Set<string>() })).prefixes.add(prefix);
+    const patterns = (): RegExp[] =>
+      ['', COUNTER].map((end) => new RegExp(`^(?<prefix>.*)${toPattern(format)}${end}$`));
+    cached(this.formats, format, () => ({ patterns: patterns(), prefixes: new Set<string>() }))
+      .prefixes.add(prefix)
+      .add(nestedStem(prefix));
     return this;
   }
 
   split(name: string): SplitName | undefined {
     for (const { patterns, prefixes } of this.formats.values()) {
+      const isKnown = (prefix: string): boolean =>
+        prefixes.has(prefix) ||
+        [...prefix.matchAll(/\+/g)].some(({ index }) => prefixes.has(prefix.slice(0, index + 1)));
       for (const pattern of patterns) {
-        const found = split(pattern, name, (prefix) => prefixes.has(prefix));
+        const found = split(pattern, name, isKnown);
         if (found) return found;
       }
     }

@@ -48,7 +48,9 @@ function byOrigin(one: Stamp | undefined, other: Stamp | undefined): number {
 export function inOrder<T extends Aged>(entries: readonly T[]): T[] {
   const recorded = entries
     .filter((entry) => sequenceOf(entry) > 0)
-    .sort((one, other) => sequenceOf(one) - sequenceOf(other) || byOrigin(one.stamp, other.stamp) || byTime(one, other));
+    .sort(
+      (one, other) => sequenceOf(one) - sequenceOf(other) || byOrigin(one.stamp, other.stamp) || byTime(one, other),
+    );
   if (recorded.length === entries.length) return recorded;
   const others = entries
     .filter((entry) => sequenceOf(entry) === 0)

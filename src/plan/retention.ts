@@ -114,3 +114,31 @@ export function decideRetention<Item extends Dated>(
   }
   return verdicts;
 }
+
+export interface Ending<Item> {
+  /** The name of what it is a part of, if that is kept. */
+  partOf(item: Item): string | undefined;
+  keepLast: boolean;
+}
+
+/**
+ * The same for a nested subvolume that is gone. Counts and tiers would keep its history for ever, since nothing newer
+ * comes. So each item stays for as long as the outer one from the same run.
+ */
+export function decideEnded<Item extends Dated>(
+  items: readonly Item[],
+  policy: RetentionPolicy,
+  now: number,
+  { partOf, keepLast }: Ending<Item>,
+  protections: (item: Item) => readonly string[] = () => [],
+): Verdict<Item>[] {
+  return items.map((item) => {
+    const outer = partOf(item);
+    const reasons = [...protections(item)];
+    if (keepLast && item === items.at(-1)) reasons.unshift('the last of a subvolume that is gone');
+    if (outer !== undefined) reasons.push(`part of ${outer}`);
+    if (policy.min === 'all' || keepsAll(policy)) reasons.push('the policy keeps all');
+    else if (item.time > before(now, policy.min)) reasons.push('younger than min');
+    return { item, keep: reasons.length > 0, reasons: reasons.length > 0 ? reasons : ['its subvolume is gone'] };
+  });
+}

@@ -104,7 +104,8 @@ export class Holdings<S extends Snapshot = Snapshot> {
   forget(names: ReadonlySet<string>): void {
     const remains = (backup: Backup): boolean => !names.has(backup.name);
     this.entries = this.entries.filter(remains);
-    for (const [snapshot, copies] of this.copies) if (!copies.every(remains)) this.borrow(snapshot, copies.filter(remains));
+    for (const [snapshot, copies] of this.copies)
+      if (!copies.every(remains)) this.borrow(snapshot, copies.filter(remains));
     for (const [snapshot, entry] of this.arrived) if (!remains(entry)) this.arrived.delete(snapshot);
   }
 
@@ -170,13 +171,17 @@ function indexByIdentity(backups: readonly Backup[]): (identity: string) => read
 export const copiesAmong = (backups: readonly Backup[], lineage: Lineage): Backup[] =>
   backups.filter((backup) => holdsSameContent(lineage, backup.lineage));
 
-/** `sendable` are the snapshots that may be sent; the others serve only as parents. `named` looks through the whole target. */
+/**
+ * `sendable` are the snapshots that may be sent; the others serve only as parents. `named` looks through the whole
+ * target. The source's `newest` is sent whatever the policy says.
+ */
 export function planTarget<S extends Snapshot>(
   holdings: Holdings<S>,
   sendable: readonly S[],
   named: (name: string) => Backup | undefined,
   policy: RetentionPolicy,
   now: number,
+  newest = sendable.at(-1),
 ): TargetPlan<S> {
   const plan: TargetPlan<S> = { missing: [], unwanted: [], blocked: [] };
   const absent = sendable.filter((snapshot) => !holdings.has(snapshot));
@@ -185,7 +190,7 @@ export function planTarget<S extends Snapshot>(
   const kept = new Set(verdicts.filter(({ keep }) => keep).map(({ item }) => item.snapshot));
   for (const snapshot of absent) {
     const by = named(snapshot.name);
-    if (!kept.has(snapshot) && snapshot !== sendable.at(-1)) plan.unwanted.push(snapshot);
+    if (!kept.has(snapshot) && snapshot !== newest) plan.unwanted.push(snapshot);
     else if (by) plan.blocked.push({ snapshot, by });
     else plan.missing.push(snapshot);
   }

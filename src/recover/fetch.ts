@@ -12,8 +12,8 @@ import { openByUuid } from '../native/recovery.js';
 import { subvolumeInfo } from '../native/subvolumes.js';
 import { holdsSameContent, identityOf } from '../plan/identity.js';
 import type { TargetConfig } from '../plan/job.js';
-import type { Backup } from '../plan/transfers.js';
-import { backupsByName, type Catalog, type CatalogEntry, type CatalogSeries } from '../series/catalog.js';
+import type { Backup, Entry } from '../plan/transfers.js';
+import type { Catalog, CatalogSeries } from '../series/catalog.js';
 import { ArchiveTarget } from '../targets/archive/archive-target.js';
 import { damagedError } from '../targets/archive/download.js';
 import { BtrfsTarget } from '../targets/btrfs-target.js';
@@ -41,16 +41,12 @@ export function findLocalCopies(fd: number, backup: Backup, cleanup: Cleanup): n
 
 /** Brings backups from a target onto a workbench. */
 export class Fetcher {
-  private readonly byName: Map<string, Backup>;
-
   constructor(
     private readonly catalog: Catalog,
     private readonly config: TargetConfig,
     private readonly bench: Workbench,
     private readonly context: Context,
-  ) {
-    this.byName = backupsByName(catalog);
-  }
+  ) {}
 
   /** Receives one stream, and returns where it is. */
   private async receive(
@@ -97,7 +93,7 @@ export class Fetcher {
       if (defects.length > 0) throw damagedError(defects).within(`cannot restore ${backup.name}`);
       links.unshift(link);
       if (link.needs === undefined) break;
-      const next = this.byName.get(link.needs);
+      const next = this.catalog.named(link.needs);
       if (!next || links.includes(next)) {
         throw new SnapferryError(
           'DAMAGED',
@@ -134,12 +130,13 @@ export class Fetcher {
 
   private async fromBtrfs(
     target: BtrfsTarget,
-    entry: CatalogEntry,
+    entry: Entry,
     series: CatalogSeries,
     has: (other: Backup) => number | undefined,
     cleanup: Cleanup,
   ): Promise<Fetched> {
-    const distance = (other: CatalogEntry): number => (other === entry ? -1 : Math.abs(other.time - entry.time));
+    const places = new Map(series.entries.map((each, place) => [each, place]));
+    const distance = (other: Entry): number => Math.abs((places.get(other) ?? 0) - (places.get(entry) ?? 0));
     let base: { name: string; fd: number } | undefined;
     for (const other of series.entries.toSorted((one, two) => distance(one) - distance(two))) {
       const fd = base ? undefined : has(other);
@@ -166,7 +163,7 @@ export class Fetcher {
 
   /** `has` finds a backup's content on the workbench's filesystem, so that only the difference is sent. */
   fetch(
-    entry: CatalogEntry,
+    entry: Entry,
     series: CatalogSeries,
     has: (backup: Backup) => number | undefined,
     cleanup: Cleanup,
@@ -179,11 +176,11 @@ export class Fetcher {
 
   /** Fetches each in turn on top of the one before, and shows it to `visit`. Returns the failure of each that could not be fetched. */
   async replay(
-    entries: readonly CatalogEntry[],
+    entries: readonly Entry[],
     series: CatalogSeries,
-    visit: (entry: CatalogEntry, fd: number) => Promise<void>,
-  ): Promise<Map<CatalogEntry, SnapferryError>> {
-    const failures = new Map<CatalogEntry, SnapferryError>();
+    visit: (entry: Entry, fd: number) => Promise<void>,
+  ): Promise<Map<Entry, SnapferryError>> {
+    const failures = new Map<Entry, SnapferryError>();
     let last: { name: string; path: string } | undefined;
     for (const entry of entries) {
       await withCleanup(async (cleanup) => {

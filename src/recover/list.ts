@@ -4,7 +4,9 @@ import { withConnections } from '../hosts/connections.js';
 import { isIntact } from '../plan/identity.js';
 import type { TargetConfig } from '../plan/job.js';
 import { locationText } from '../plan/location.js';
-import { type Catalog, type CatalogEntry, openCatalog } from '../series/catalog.js';
+import type { Entry } from '../plan/transfers.js';
+import type { Catalog } from '../series/catalog.js';
+import { openCatalog } from '../series/open-catalog.js';
 
 export interface ListedItem {
   name: string;
@@ -34,7 +36,7 @@ export interface ListReport {
 
 function describe({ target, series, others }: Catalog, wanted: string | undefined): ListedLocation {
   const shown = series.filter(({ prefix }) => wanted === undefined || prefix === wanted);
-  const item = (prefix: string, { name, time, lineage, needs }: CatalogEntry): ListedItem => ({
+  const item = (prefix: string, { name, time, lineage, needs }: Entry): ListedItem => ({
     name,
     prefix,
     time: new Date(time).toISOString(),
@@ -46,9 +48,9 @@ function describe({ target, series, others }: Catalog, wanted: string | undefine
   });
   return {
     location: target.label,
-    series: shown.map(({ prefix, record, entries }) => ({
+    series: shown.map(({ prefix, claim, entries }) => ({
       prefix,
-      owner: record ? { host: record.owner.host, source: record.owner.source } : null,
+      owner: claim ? { host: claim.owner.host, source: claim.owner.source } : null,
       count: entries.length,
     })),
     items: shown.flatMap(({ prefix, entries }) => entries.map((entry) => item(prefix, entry))),

@@ -5,7 +5,8 @@ import { withConnections } from '../hosts/connections.js';
 import { statIfThere } from '../hosts/local/descriptors.js';
 import type { EntryStatus } from '../native/recovery.js';
 import type { TargetConfig } from '../plan/job.js';
-import { type Catalog, type CatalogSeries, openCatalog } from '../series/catalog.js';
+import type { Catalog, CatalogSeries } from '../series/catalog.js';
+import { openCatalog } from '../series/open-catalog.js';
 import { BtrfsTarget } from '../targets/btrfs-target.js';
 import { Fetcher } from './fetch.js';
 import { normaliseSubpath } from './restore/subpath.js';
@@ -64,7 +65,7 @@ export function listVersions(
     const { target } = catalog;
     const versions: FileVersion[] = [];
     for (const series of catalog.series) {
-      const nestedIn = request.prefix === series.prefix ? undefined : series.record?.nestedIn;
+      const nestedIn = request.prefix === series.prefix ? undefined : series.claim?.nestedIn;
       if ((request.prefix ?? nestedIn?.prefix ?? series.prefix) !== (nestedIn?.prefix ?? series.prefix)) continue;
       if (nestedIn && !`${path}/`.startsWith(`${nestedIn.path}/`)) continue;
       const subpath = nestedIn ? path.slice(nestedIn.path.length + 1) || '.' : path;

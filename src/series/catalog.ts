@@ -1,108 +1,174 @@
-import { join } from 'node:path';
+import { append, cached } from '../base/collections.js';
 import type { Logger } from '../base/context.js';
-import { SnapferryError } from '../base/errors.js';
-import { quote } from '../base/text.js';
-import type { Connections } from '../hosts/connections.js';
-import type { TargetConfig } from '../plan/job.js';
-import { SeriesNames, splitName } from '../plan/names.js';
-import type { Backup } from '../plan/transfers.js';
-import { makeTarget } from '../targets/make-target.js';
-import type { Naming, Target } from '../targets/target.js';
-import { SNAPPER_NAMING } from './layouts/snapper.js';
-import { parseTimeshiftName } from './layouts/timeshift.js';
-import { RECORD_SUFFIX, readSeriesRecords, type SeriesRecord } from './ownership.js';
-
-export interface CatalogEntry extends Backup {
-  time: number;
-}
+import { asError } from '../base/errors.js';
+import { shortHash } from '../base/paths.js';
+import { parseCheckpoint } from '../hosts/checkpoint.js';
+import { identityOf } from '../plan/identity.js';
+import { inOrder } from '../plan/order.js';
+import { parseRecordFile, type RecordFile } from '../plan/stamp.js';
+import type { Backup, Entry } from '../plan/transfers.js';
+import type { Shelf, Target } from '../targets/target.js';
+import { type Claim, type Claims, readClaims } from './claims.js';
+import { SNAPPER_SIDE_FILE, snapperTime } from './layouts/snapper.js';
+import { type Placement, Placer } from './placing.js';
+import { endsWork } from './records.js';
 
 export interface CatalogSeries {
+  key: string;
   /** For another tool's layout: `snapper`, or `timeshift-` and the subvolume's name. */
   prefix: string;
-  record: SeriesRecord | undefined;
+  claim: Claim | undefined;
   /** Oldest first. */
-  entries: CatalogEntry[];
+  entries: Entry[];
 }
 
-/** What a folder or store holds, worked out from that place alone. */
-export interface Catalog {
-  target: Target;
-  series: CatalogSeries[];
-  /** Subvolumes and archives whose names belong to no series. */
-  others: Backup[];
+export interface Reading {
+  /** With `likely`, it looks one folder down unless the claims show that only our own layout is in use. */
+  depth: 1 | 2 | 'likely';
+  /** The timestamp formats of a series that the reader knows of. */
+  naming?: { prefix: string; formats: readonly string[] } | undefined;
 }
 
-/** All that it holds, in a series or not, since an archive's chain can lead through either. */
-export function backupsByName({ series, others }: Catalog): Map<string, Backup> {
-  return new Map([...others, ...series.flatMap(({ entries }) => entries)].map((each) => [each.name, each]));
-}
+/** What a store holds, worked out from that place alone. A run keeps it current as it adds and deletes. */
+export class Catalog<Store extends Shelf = Target> {
+  /** Subvolumes and archives that belong to no series. */
+  others: Backup[] = [];
+  /** The names in the private folder. */
+  readonly files: Set<string>;
+  /** Of the series that had checkpoints. */
+  readonly checkpointTags = new Set<string>();
+  private readonly byKey = new Map<string, CatalogSeries>();
+  private readonly byName = new Map<string, { backup: Backup; series: CatalogSeries | undefined }>();
+  private readonly byIdentity = new Map<string, Backup[]>();
+  private readonly dependents = new Map<string, Backup[]>();
+  private readonly recordsByIdentity = new Map<string, RecordFile[]>();
+  private readonly recordsBySeries = new Map<string, RecordFile[]>();
 
-async function readRecords(target: Target, log: Logger): Promise<Map<string, SeriesRecord>> {
-  // Only root can enter the private folder, and names say most of what is in it.
-  const names = await target.listRecords().catch(() => []);
-  const keys = names.filter((name) => name.endsWith(RECORD_SUFFIX)).map((name) => name.slice(0, -RECORD_SUFFIX.length));
-  const records = await readSeriesRecords(target, keys, log);
-  return new Map(records.flatMap((record, index) => (record ? [[record.prefix ?? keys[index] ?? '', record]] : [])));
-}
-
-async function readCatalog(target: Target, log: Logger): Promise<Catalog> {
-  const records = await readRecords(target, log);
-  const recorded = [...records.values()].flatMap(({ prefix, timestampFormat }) =>
-    prefix === undefined ? [] : new SeriesNames(prefix, timestampFormat),
-  );
-  const placed = new Map<string, { prefix: string; time: number; sequence: number }>();
-  const place = (name: string, sideText: string | undefined): ReturnType<typeof splitName> => {
-    const timeshift = parseTimeshiftName(name);
-    const snapperTime = SNAPPER_NAMING.timeOf(name, sideText);
-    if (timeshift) return { prefix: `timeshift-${timeshift.member}`, time: timeshift.time, sequence: 0 };
-    if (snapperTime !== undefined) return { prefix: 'snapper', time: snapperTime, sequence: Number.parseInt(name, 10) };
-    const [known] = recorded.flatMap((names) =>
-      [names.parse(name)].flatMap((parsed) => (parsed ? { ...parsed, prefix: names.prefix } : [])),
-    );
-    return known ?? (name.includes('/') ? undefined : splitName(name));
-  };
-  const naming: Naming = {
-    ...SNAPPER_NAMING,
-    timeOf: (name, sideText) => {
-      const found = place(name, sideText);
-      if (found) placed.set(name, found);
-      return found?.time;
-    },
-  };
-  const backups = await target.backups(naming);
-  const series = new Map<string, CatalogSeries>();
-  for (const backup of backups) {
-    const { prefix, time } = placed.get(backup.name) ?? {};
-    if (prefix === undefined || time === undefined) continue;
-    if (!series.has(prefix)) series.set(prefix, { prefix, record: records.get(prefix), entries: [] });
-    series.get(prefix)?.entries.push({ ...backup, time });
+  private constructor(
+    readonly target: Store,
+    files: readonly string[],
+    readonly claims: Claims,
+  ) {
+    this.files = new Set(files);
+    for (const file of files) {
+      const record = parseRecordFile(file);
+      const checkpoint = record ? undefined : parseCheckpoint(file);
+      if (record) this.addRecord(record);
+      if (checkpoint) this.checkpointTags.add(checkpoint.series);
+    }
   }
-  const sequence = ({ name }: Backup): number => placed.get(name)?.sequence ?? 0;
-  for (const { entries } of series.values())
-    entries.sort((one, other) => one.time - other.time || sequence(one) - sequence(other));
-  // What lies one folder down and fits no layout belongs to another target.
-  const others = backups.filter(({ name }) => !placed.has(name) && !name.includes('/'));
-  return { target, series: [...series.values()].sort((one, other) => (one.prefix < other.prefix ? -1 : 1)), others };
-}
 
-const SNAPSHOT_FOLDERS = ['.snapshots', 'snapshot', '.btrfs-backup-ng/snapshots'];
-
-/** The catalog of a target or a snapshot folder. A source subvolume stands for its snapshot folder. */
-export async function openCatalog(config: TargetConfig, connections: Connections): Promise<Catalog> {
-  const { location } = config;
-  const read = async (each: TargetConfig): Promise<Catalog> => {
-    const target = await makeTarget(each, connections);
-    if (!(await target.inspect()).exists)
-      throw new SnapferryError('NOT_FOUND', `${quote(target.label)} does not exist`);
-    return readCatalog(target, connections.context.log);
-  };
-  const catalog = await read(config);
-  if (catalog.series.length > 0 || location.kind !== 'btrfs') return catalog;
-  for (const folder of SNAPSHOT_FOLDERS) {
-    const inner = await read({ ...config, location: { ...location, path: join(location.path, folder) } }).catch(
-      () => undefined,
-    );
-    if (inner?.series.length) return inner;
+  static async read<Store extends Shelf>(target: Store, reading: Reading, log: Logger): Promise<Catalog<Store>> {
+    // Only root can enter the private folder, and names say most of what is in it.
+    const files = await target
+      .listRecords()
+      .catch((thrown) => (endsWork(asError(thrown)) ? Promise.reject(thrown) : []));
+    const catalog = new Catalog(target, files, await readClaims(target, files, log));
+    const claims = [...catalog.claims.sound.values()];
+    const placer = new Placer();
+    for (const format of reading.naming?.formats ?? []) placer.names.add(reading.naming?.prefix ?? '', format);
+    for (const { prefix, timestampFormat, earlierFormats = [] } of claims)
+      if (prefix !== undefined && timestampFormat)
+        for (const format of [timestampFormat, ...earlierFormats]) placer.names.add(prefix, format);
+    const isAllOurs = claims.length > 0 && claims.every(({ prefix }) => prefix !== undefined);
+    await catalog.fill(await target.backups(reading.depth === 'likely' ? (isAllOurs ? 1 : 2) : reading.depth), placer);
+    return catalog;
   }
-  return catalog;
+
+  private async fill(backups: readonly Backup[], placer: Placer): Promise<void> {
+    const undated: [Backup, Placement][] = [];
+    for (const backup of backups) {
+      const records = this.recordsByIdentity.get(identityOf(backup.lineage)) ?? [];
+      const place = placer.place(backup.name, backup.time, records);
+      if (place && place.time === undefined) undated.push([backup, place]);
+      else this.enter(backup, place);
+    }
+    const names = undated.map(([{ name }]) => name);
+    const texts = names.length > 0 ? await this.target.sideTexts(names, SNAPPER_SIDE_FILE) : [];
+    for (const [index, [backup, place]] of undated.entries())
+      this.enter(backup, { ...place, time: snapperTime(texts[index]) });
+    for (const series of this.byKey.values()) series.entries = inOrder(series.entries);
+  }
+
+  private enter(backup: Backup, place: Placement | undefined): void {
+    if (place?.time === undefined) {
+      // What lies one folder down and fits no layout belongs to another target.
+      if (backup.name.includes('/') && !place) return;
+      this.others.push(backup);
+      this.add(backup);
+      return;
+    }
+    const { key, prefix, time, counter, record } = place;
+    const series = cached(this.byKey, key, () => ({ key, prefix, claim: this.claims.sound.get(key), entries: [] }));
+    const entry = Object.assign(backup, { time, counter, stamp: record });
+    series.entries.push(entry);
+    this.add(entry, series);
+  }
+
+  /** By prefix. Each has at least one entry. */
+  get series(): CatalogSeries[] {
+    return [...this.byKey.values()].sort((one, other) => (one.prefix < other.prefix ? -1 : 1));
+  }
+
+  get isEmpty(): boolean {
+    return this.byName.size === 0;
+  }
+
+  /** As they were found, less those that are forgotten. */
+  entriesOf(key: string): readonly Entry[] {
+    return this.byKey.get(key)?.entries ?? [];
+  }
+
+  named = (name: string): Backup | undefined => this.byName.get(name)?.backup;
+  seriesOf = ({ name }: Backup): CatalogSeries | undefined => this.byName.get(name)?.series;
+  withIdentity = (identity: string): readonly Backup[] => this.byIdentity.get(identity) ?? [];
+  /** The archives, of any series, that build directly on this one. */
+  dependentsOf = ({ name }: Backup): readonly Backup[] => this.dependents.get(name) ?? [];
+
+  /** Makes a backup known by its name and identity. */
+  add(backup: Backup, series?: CatalogSeries): void {
+    this.byName.set(backup.name, { backup, series });
+    append(this.byIdentity, identityOf(backup.lineage), backup);
+    if (backup.needs !== undefined) append(this.dependents, backup.needs, backup);
+  }
+
+  /** Takes note that the backups with these names are gone. */
+  forget(names: ReadonlySet<string>): void {
+    const remains = ({ name }: Backup): boolean => !names.has(name);
+    const gone = [...names].flatMap((name) => this.byName.get(name) ?? []);
+    for (const { backup } of gone) {
+      const identity = identityOf(backup.lineage);
+      this.byName.delete(backup.name);
+      this.byIdentity.set(identity, this.withIdentity(identity).filter(remains));
+      if (backup.needs) this.dependents.set(backup.needs, this.dependents.get(backup.needs)?.filter(remains) ?? []);
+    }
+    for (const series of new Set(gone.map((each) => each.series))) {
+      if (series) series.entries = series.entries.filter(remains);
+      else this.others = this.others.filter(remains);
+    }
+  }
+
+  addRecord(record: RecordFile): void {
+    this.files.add(record.file);
+    append(this.recordsByIdentity, record.identity, record);
+    append(this.recordsBySeries, record.seriesTag, record);
+  }
+
+  recordOf(identity: string): RecordFile | undefined {
+    return this.recordsByIdentity.get(identity)?.find(({ file }) => this.files.has(file));
+  }
+
+  /** Also those whose snapshot is not here. */
+  recordsOf(key: string): RecordFile[] {
+    return (this.recordsBySeries.get(shortHash(key)) ?? []).filter(({ file }) => this.files.has(file));
+  }
+
+  highestSequence(key: string): number {
+    return this.recordsOf(key).reduce((highest, { sequence }) => Math.max(highest, sequence), 0);
+  }
+
+  async removeFiles(names: string[], unflushed = false): Promise<void> {
+    if (names.length > 0) await this.target.removeRecords(names, unflushed);
+    for (const name of names) this.files.delete(name);
+  }
 }

@@ -17,7 +17,8 @@ export interface FailedTransfer {
 }
 
 const KINDS = ['locks', 'parent_locks'] as const;
-const pathFor = (series: Series): string => join(series.folder, '.outstanding_transfers');
+export const OUTSTANDING_FILE = '.outstanding_transfers';
+const pathFor = (series: Series): string => join(series.folder, OUTSTANDING_FILE);
 
 export async function readOutstanding(series: Series): Promise<Outstanding> {
   const [text = ''] = await series.host.readFiles([pathFor(series)]);
@@ -38,9 +39,24 @@ export function targetsOf(outstanding: Outstanding, name: string): string[] {
   return KINDS.flatMap((kind) => outstanding[name]?.[kind] ?? []);
 }
 
+/** The series whose entries are meant, and the snapshots that it has. */
+interface Subject {
+  series: Series;
+  snapshots: readonly { name: string }[];
+}
+
+/** Tells which names in the file are those of this series, whatever format they were made with. */
+export function namesOf({ series, snapshots }: Subject): (name: string) => boolean {
+  let present: Set<string> | undefined;
+  return (name) => {
+    present ??= new Set(snapshots.map((snapshot) => snapshot.name));
+    return present.has(name) || series.layout.own?.parse(name) !== undefined;
+  };
+}
+
 function updated(
   old: Outstanding,
-  series: Series,
+  isOurs: (name: string) => boolean,
   settled: readonly string[],
   failed: readonly FailedTransfer[],
 ): Outstanding {
@@ -49,7 +65,7 @@ function updated(
     result[name] = { ...result[name], [kind]: [...new Set([...(result[name]?.[kind] ?? []), target])] };
   };
   for (const [name, entry] of Object.entries(old)) {
-    if (series.layout.naming.timeOf(name, undefined) === undefined) {
+    if (!isOurs(name)) {
       result[name] = entry;
       continue;
     }
@@ -65,20 +81,22 @@ function updated(
 
 /** Replaces this series' entries for the `settled` targets by `failed`. Other series share the file. */
 export async function updateOutstanding(
-  series: Series,
+  subject: Subject,
   known: Outstanding,
   settled: readonly string[],
   failed: readonly FailedTransfer[],
   { signal }: Pick<Context, 'signal'>,
 ): Promise<Outstanding> {
-  if (JSON.stringify(updated(known, series, settled, failed)) === JSON.stringify(known)) return known;
+  const { series } = subject;
+  const isOurs = namesOf(subject);
+  if (JSON.stringify(updated(known, isOurs, settled, failed)) === JSON.stringify(known)) return known;
   const lockPath = join(series.folder, PRIVATE_FOLDER, 'outstanding.lock');
   const lock = await acquire(() => series.host.tryLock(lockPath), quote(pathFor(series)), true, {
     log: SILENT,
     signal,
   });
   try {
-    const result = updated(await readOutstanding(series), series, settled, failed);
+    const result = updated(await readOutstanding(series), isOurs, settled, failed);
     await series.host.writeFile(pathFor(series), `${JSON.stringify(result, undefined, 4)}\n`);
     return result;
   } finally {

@@ -22,8 +22,12 @@ export async function makeSeries(host: Host, source: Place, folder: string, layo
   const home = mayWrite
     ? { host, folder }
     : { host: new LocalHost(), folder: join(stateDirectory(), shortHash(host.urlPrefix + folder)) };
-  const owner = { host: hostname, source: source.path, filesystem: source.filesystemUuid ?? '' };
-  return { host, source, label: host.urlPrefix + source.path, owner, folder, home, layout };
+  const subvolume = source.subvolume?.uuid ?? undefined;
+  const owner = { host: hostname, source: source.path, filesystem: source.filesystemUuid ?? '', subvolume };
+  // A confined client may not look above another tool's folder.
+  const found = layout.liveSubvolume ? await host.probe(layout.liveSubvolume).catch(() => undefined) : undefined;
+  const live = layout.own ? source : found?.filesystemUuid === source.filesystemUuid ? found : undefined;
+  return { host, source, label: host.urlPrefix + source.path, owner, folder, home, layout, live };
 }
 
 export async function probeSource(host: Host, path: string): Promise<Place> {
@@ -122,7 +126,7 @@ async function nativeSeries(job: Job, host: Host, source: Place, log: Logger): P
     );
   }
   const names = new SeriesNames(checkPrefix(prefix), job.timestampFormat);
-  return makeSeries(host, source, folder.path, new NativeLayout(host, folder.path, names));
+  return makeSeries(host, source, folder.path, new NativeLayout(folder.path, names));
 }
 
 /** Finds a job's series, not counting nested subvolumes. Writes nothing. */

@@ -1,12 +1,6 @@
 import type { Host, Place } from '../hosts/host.js';
+import type { NestedIn, Owner } from './claims.js';
 import type { Layout } from './layouts/layout.js';
-
-/** Who may write to a series at a target. */
-export interface Owner {
-  host: string;
-  source: string;
-  filesystem: string;
-}
 
 /** One line of snapshots. A job has several with `recursive`, and for Timeshift's subvolumes. */
 export interface Series {
@@ -20,6 +14,9 @@ export interface Series {
   /** Where its state and lock are: in `folder`, or on this machine if the source lets us write nothing. */
   home: { host: Host; folder: string };
   layout: Layout;
-  /** For a nested subvolume: the prefix of the outermost series, and the path from there. */
-  nestedIn?: { prefix: string; path: string } | undefined;
+  /** The subvolume that the snapshots are taken of, if it can be found. For another tool's, that is not the source. */
+  live: Place | undefined;
+  nestedIn?: NestedIn | undefined;
+  /** For a nested subvolume that no longer exists. Its series is only sent and pruned. */
+  isGone?: boolean;
 }

@@ -9,6 +9,7 @@ import type { SkippedXattr } from '../native/transfer.js';
 import { contentGeneration, identityOf, type Lineage } from '../plan/identity.js';
 import type { Backup, Snapshot } from '../plan/transfers.js';
 import type { Target } from '../targets/target.js';
+import type { Catalog } from './catalog.js';
 import type { Series } from './series.js';
 import type { SourceState } from './state.js';
 
@@ -62,10 +63,17 @@ export async function describeFlags(
     : stateText(FLAGS, { files: flagged.map((each) => ({ path: each.path, flags: each.flags })) });
 }
 
-export async function recordFlags(target: Target, lineage: Lineage, text: string): Promise<void> {
+export async function recordFlags({ target, files }: Catalog, lineage: Lineage, text: string): Promise<void> {
   const name = flagsRecord(identityOf(lineage));
   // An append-only server would refuse to write it a second time.
-  if (!(await target.listRecords()).includes(name)) await target.writeRecord(name, text);
+  if (files.has(name)) return;
+  try {
+    await target.writeRecord(name, text);
+  } catch (thrown) {
+    // An earlier attempt may have written it without our hearing back.
+    if (!(await target.listRecords().catch((): string[] => [])).includes(name)) throw thrown;
+  }
+  files.add(name);
 }
 
 export async function readFlags(target: Target, lineage: Lineage, log: Logger): Promise<Flagged[]> {
@@ -105,15 +113,15 @@ export interface Pruning {
 }
 
 /**
- * Call before the doomed backups are deleted, and the result afterwards with what the target still has. A note lets the
+ * Call before the doomed backups are deleted, and the result once the catalog has forgotten them. A note lets the
  * next prune finish an interrupted one. Records of skipped xattrs stay, since later backups lack those too.
  */
 export async function prepareRecordRemoval(
-  target: Target,
+  catalog: Catalog,
   { series, snapshots, doubtful, doomed }: Pruning,
   log: Logger,
-): Promise<(remaining: readonly Backup[]) => Promise<void>> {
-  const present = new Set(await target.listRecords());
+): Promise<() => Promise<void>> {
+  const { target, files: present } = catalog;
   const recorded = (items: readonly { lineage: Lineage }[]): string[] =>
     items.map(({ lineage }) => identityOf(lineage)).filter((identity) => present.has(flagsRecord(identity)));
   const note = `${series.layout.key}.pruning.json`;
@@ -121,13 +129,14 @@ export async function prepareRecordRemoval(
   const identities = [...(readState(PRUNING, earlier, note, log)?.identities ?? []), ...recorded(doomed)];
   // A full disk must still be pruned.
   if (identities.length > 0) await failureOf(() => target.writeRecord(note, stateText(PRUNING, { identities })));
-  return async (remaining) => {
+  return async () => {
     // If a doubtful one has not arrived, the next run removes its record.
-    const kept = new Set(recorded([...remaining, ...snapshots.filter(({ name }) => doubtful.has(name))]));
-    const unused = [...new Set([...identities, ...recorded(snapshots)])].filter((identity) => !kept.has(identity));
+    const awaited = new Set(recorded(snapshots.filter(({ name }) => doubtful.has(name))));
+    const isKept = (identity: string): boolean => awaited.has(identity) || catalog.withIdentity(identity).length > 0;
+    const unused = [...new Set([...identities, ...recorded(snapshots)])].filter((identity) => !isKept(identity));
     const names = unused.map(flagsRecord).filter((name) => present.has(name));
     // A deletion that seemed to fail with the link may have happened.
-    if (identities.length > 0 && !recorded(doomed).some((identity) => kept.has(identity))) names.push(note);
-    if (names.length > 0) await target.removeRecords(names);
+    if (identities.length > 0 && !recorded(doomed).some(isKept)) names.push(note);
+    await catalog.removeFiles(names);
   };
 }

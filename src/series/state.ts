@@ -1,7 +1,10 @@
 import { join } from 'node:path';
+import { append } from '../base/collections.js';
 import type { Logger } from '../base/context.js';
 import { isRecord, readState, type StateFormat, stateText } from '../base/state-file.js';
-import { PRIVATE_FOLDER } from '../hosts/host.js';
+import { type Host, PRIVATE_FOLDER } from '../hosts/host.js';
+import type { Lineage } from '../plan/identity.js';
+import type { NestedIn } from './claims.js';
 import type { Series } from './series.js';
 
 /** One disk or store that is enrolled for a target. Times are ISO 8601. */
@@ -10,6 +13,9 @@ export interface DiskState {
   pin?: { name: string; uuid: string; time: string } | undefined;
   /** The identity of its newest backup, if that came from a corrected stream and so needs no healing. */
   corrected?: string | undefined;
+  /** The id of the series' claim there, and the highest sequence that it had. */
+  store?: string | undefined;
+  sequence?: number | undefined;
   lastSuccess?: string | undefined;
   bytesPerSecond?: number | undefined;
 }
@@ -24,6 +30,9 @@ export interface SourceStateData {
   source: string;
   /** The UUIDs that the source has had. Only their snapshots are ever pruned. */
   origins: string[];
+  nestedIn?: NestedIn | undefined;
+  /** The timestamp formats that the series has had, but for the default. */
+  formats?: string[] | undefined;
   /** The inodes that had chattr flags in the last snapshot that was looked at. */
   flagScan?: { origin: string | null; generation: string; inodes: string[] } | undefined;
   /** By path or URL. */
@@ -42,29 +51,66 @@ const FORMAT: StateFormat<SourceStateData> = {
     ),
 };
 
+const SUFFIX = '.source.json';
+/** Stands for a source without a UUID, as the top level of a converted filesystem is. */
+const NO_UUID = 'none';
+
+export const keyOfStateFile = (file: string): string | undefined =>
+  file.endsWith(SUFFIX) ? file.slice(0, -SUFFIX.length) : undefined;
+
+type Pins = Map<string, string[]>;
+
+function pinsIn({ targets }: SourceStateData): Pins {
+  const pins: Pins = new Map();
+  for (const [label, { disks }] of Object.entries(targets))
+    for (const { pin } of Object.values(disks)) if (pin) append(pins, pin.uuid, label);
+  return pins;
+}
+
 /** What a source remembers about a series: enrolled disks and their pins. */
 export class SourceState {
+  private savedPins: Pins;
+
   private constructor(
-    private readonly series: Series,
+    private readonly host: Host,
+    private readonly path: string,
     readonly data: SourceStateData,
     private savedText: string | undefined,
-  ) {}
-
-  private static pathFor({ home, layout }: Series): string {
-    return join(home.folder, PRIVATE_FOLDER, `${layout.key}.source.json`);
+  ) {
+    this.savedPins = pinsIn(data);
   }
 
-  static async load(series: Series, log: Logger): Promise<SourceState> {
-    const path = SourceState.pathFor(series);
-    const [text] = await series.home.host.readFiles([path]);
-    const data = readState(FORMAT, text, path, log) ?? { source: series.source.path, origins: [], targets: {} };
-    return new SourceState(series, data, text);
+  static async load(home: Series['home'], key: string, source: string, log: Logger): Promise<SourceState> {
+    const path = join(home.folder, PRIVATE_FOLDER, key + SUFFIX);
+    const [text] = await home.host.readFiles([path]);
+    const data = readState(FORMAT, text, path, log) ?? { source, origins: [], targets: {} };
+    return new SourceState(home.host, path, data, text);
   }
 
   async save(): Promise<void> {
     const text = stateText(FORMAT, this.data);
-    if (text !== this.savedText) await this.series.home.host.writeFile(SourceState.pathFor(this.series), text);
+    if (text !== this.savedText) await this.host.writeFile(this.path, text);
     this.savedText = text;
+    this.savedPins = pinsIn(this.data);
+  }
+
+  /** For a dry run, which goes on as if it had. */
+  pretendToSave(): void {
+    this.savedPins = pinsIn(this.data);
+  }
+
+  /** For a series that has ended. */
+  async remove(): Promise<void> {
+    if (this.savedText !== undefined) await this.host.removeFiles([this.path], true);
+    this.savedText = undefined;
+  }
+
+  addOrigin(uuid: string | null): void {
+    if (!this.data.origins.includes(uuid ?? NO_UUID)) this.data.origins.push(uuid ?? NO_UUID);
+  }
+
+  isTakenOfSource({ parentUuid, receivedUuid }: Lineage): boolean {
+    return (parentUuid !== null || receivedUuid === null) && this.data.origins.includes(parentUuid ?? NO_UUID);
   }
 
   target(label: string): TargetState {
@@ -78,12 +124,21 @@ export class SourceState {
     return disks[identity];
   }
 
-  /** For each pinned snapshot's identity, the targets that need it. */
-  pins(): Map<string, string[]> {
-    const pins = new Map<string, string[]>();
-    for (const [label, { disks }] of Object.entries(this.data.targets)) {
-      for (const { pin } of Object.values(disks)) if (pin) pins.set(pin.uuid, [...(pins.get(pin.uuid) ?? []), label]);
-    }
-    return pins;
+  /** What is known of a disk, under each target that has led to it. */
+  everyUseOf(identity: string): DiskState[] {
+    return Object.values(this.data.targets).flatMap(({ disks }) => disks[identity] ?? []);
+  }
+
+  /** The other targets that have led to the very same store on this disk. */
+  aliasesOf(label: string, identity: string): string[] {
+    const store = this.data.targets[label]?.disks[identity]?.store;
+    return Object.entries(this.data.targets).flatMap(([other, { disks }]) =>
+      store !== undefined && other !== label && disks[identity]?.store === store ? other : [],
+    );
+  }
+
+  /** For each pinned snapshot's identity, the targets that need it. An old pin holds until the new one is on disk. */
+  pins(): Pins {
+    return new Map([...this.savedPins, ...pinsIn(this.data)]);
   }
 }

@@ -95,12 +95,12 @@ export class BtrfsTarget extends BtrfsFolder implements Target {
       verify: delivery.verify === 'files',
       link: delivery.link,
     };
-    if (!sideFile)
-      return this.host.receive(request, delivery.origin, signal);
+    if (!sideFile) return this.host.receive(request, delivery.origin, signal);
 
     // The side file goes first, so that no backup is ever seen without it.
     const sidePath = this.pathOf(join(dirname(snapshot.name), sideFile.name));
-    if ((await this.host.readFiles([sidePath]))[0] !== sideFile.text) await this.host.writeFile(sidePath, sideFile.text);
+    if ((await this.host.readFiles([sidePath]))[0] !== sideFile.text)
+      await this.host.writeFile(sidePath, sideFile.text);
     const leg = await this.host.receive(request, delivery.origin, signal);
     const finish: SinkLeg['finish'] = (result, sourceFailure) =>
       leg.finish(result, sourceFailure).catch(async (thrown) => {

@@ -15,14 +15,14 @@ import {
   targetBytes,
 } from '../../plan/space.js';
 import { NativeLayout } from '../../series/layouts/native.js';
-import { findNested } from '../../series/nested.js';
+import { findNested } from '../../series/nested/find.js';
 import { makeSeries, probeSource, resolveSeries } from '../../series/resolve.js';
 import type { Series } from '../../series/series.js';
 import { loadSeries } from '../open/series.js';
 import { openTargets } from '../open/targets.js';
 import { planTargets } from '../plan-targets.js';
 import { emptyReport, type Method } from '../run-report.js';
-import type { JobScope } from '../series-run.js';
+import { makeScope, type SeriesRun } from '../series-run.js';
 import { methodOf } from './dry-run.js';
 import { expectedSeconds, priceSteps, rehearse } from './pricing.js';
 
@@ -59,9 +59,7 @@ async function seriesInFolder(job: Job, connections: Connections): Promise<Serie
   const present = prefixes
     .map((prefix) => new SeriesNames(prefix, job.timestampFormat))
     .filter((each) => names.some((name) => each.parse(name)));
-  return Promise.all(
-    present.map((each) => makeSeries(host, source, source.path, new NativeLayout(host, source.path, each))),
-  );
+  return Promise.all(present.map((each) => makeSeries(host, source, source.path, new NativeLayout(source.path, each))));
 }
 
 async function findSeries(job: Job, connections: Connections): Promise<Series[]> {
@@ -80,12 +78,15 @@ async function findSeries(job: Job, connections: Connections): Promise<Series[]>
   return [...outermost, ...nested.flatMap(({ series }) => series)];
 }
 
-async function priceSeries(scope: JobScope, series: Series, estimate: Estimate): Promise<SpaceInfo | undefined> {
-  const run = await loadSeries(scope, series);
+async function priceSeries(
+  run: SeriesRun,
+  estimate: Estimate,
+  known: SpaceInfo | undefined,
+): Promise<SpaceInfo | undefined> {
   await openTargets(run, 'look');
   const [planned] = await planTargets(run);
   if (!planned) throw run.failures.values().next().value;
-  const space = await planned.target.space();
+  const space = known ?? (await planned.target.space());
   for (const step of await priceSteps(run, rehearse(run, planned).steps, planned.format)) {
     const { snapshot, parent, cost } = step;
     estimate.snapshots.push({
@@ -122,9 +123,12 @@ export function estimateTransfers(given: Job, target: TargetConfig, context: Con
   const quiet = { ...context, log: { ...context.log, error: SILENT.error } };
   return withConnections(quiet, (connections) =>
     withCleanup(async (cleanup) => {
-      const scope = { job, context: quiet, connections, cleanup, report: emptyReport(true) };
+      const scope = makeScope({ job, otherJobs: [], context: quiet, connections, cleanup, report: emptyReport(true) });
+      const { runs } = scope.shared;
+      for (const series of await findSeries(job, connections))
+        await loadSeries(scope, series, series.nestedIn && runs[0]);
       let space: SpaceInfo | undefined;
-      for (const series of await findSeries(job, connections)) space = await priceSeries(scope, series, estimate);
+      for (const run of runs) space = await priceSeries(run, estimate, space);
       for (const { code, message } of scope.report.errors) if (code === 'NAME_TAKEN') context.log.warning(message);
       const total = sumCosts(estimate.snapshots.map(({ cost }) => cost));
       return {

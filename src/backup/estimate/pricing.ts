@@ -1,11 +1,11 @@
 import { mapLimited } from '../../base/async.js';
-import { asError } from '../../base/errors.js';
+import { asError, hasErrno } from '../../base/errors.js';
 import type { StreamFormat } from '../../native/transfer.js';
 import { identityOf } from '../../plan/identity.js';
 import type { StreamCost } from '../../plan/space.js';
-import { Holdings } from '../../plan/transfers.js';
+import type { Entry, Holdings } from '../../plan/transfers.js';
 import type { SeriesSnapshot } from '../../series/layouts/layout.js';
-import { needsHealing, parentsFor } from '../plan-targets.js';
+import { needsHealing, parentsFor } from '../parents.js';
 import type { PlannedTarget, SeriesRun } from '../series-run.js';
 
 export interface Step {
@@ -41,8 +41,9 @@ export function costOf(
 export function rehearse(
   run: SeriesRun,
   planned: PlannedTarget,
-): { steps: Step[]; holdings: Holdings<SeriesSnapshot> } {
-  const holdings = new Holdings(run.snapshots, [...planned.holdings.backups]);
+): { steps: Step[]; holdings: Holdings<SeriesSnapshot>; arrivals: Map<string, Entry> } {
+  const holdings = planned.holdings.fork();
+  const arrivals = new Map<string, Entry>();
   const corrected = planned.corrected && new Set(planned.corrected);
   const stepOn = (snapshot: SeriesSnapshot, [parent, ...others]: SeriesSnapshot[]): Step => ({
     snapshot,
@@ -51,13 +52,14 @@ export function rehearse(
     instead: parent && stepOn(snapshot, others),
   });
   const steps = planned.missing.map((snapshot) => {
-    const step = stepOn(snapshot, parentsFor(run, { ...planned, holdings }, snapshot));
+    const step = stepOn(snapshot, parentsFor(run, { ...planned, holdings }, snapshot, arrivals));
     const { parent } = step;
-    holdings.add(snapshot, planned.target.isChained && parent ? holdings.copiesOf(parent)[0]?.name : undefined);
+    const needs = planned.target.isChained && parent ? holdings.copiesOf(parent)[0]?.name : undefined;
+    arrivals.set(snapshot.name, holdings.add(snapshot, { needs }));
     corrected?.add(identityOf(snapshot.lineage));
     return step;
   });
-  return { steps, holdings };
+  return { steps, holdings, arrivals };
 }
 
 export function priceSteps(run: SeriesRun, steps: readonly Step[], format: StreamFormat): Promise<PricedStep[]> {
@@ -65,7 +67,9 @@ export function priceSteps(run: SeriesRun, steps: readonly Step[], format: Strea
     costOf(run, step, format).then(
       (cost) => ({ ...step, cost }),
       (thrown) =>
-        step.instead && asError(thrown).code === 'PARENT_MISSING' ? price(step.instead) : Promise.reject(thrown),
+        step.instead && (asError(thrown).code === 'PARENT_MISSING' || hasErrno(thrown, 'ENOENT'))
+          ? price(step.instead)
+          : Promise.reject(thrown),
     );
   return mapLimited(steps, ESTIMATES_AT_ONCE, price);
 }

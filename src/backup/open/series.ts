@@ -1,32 +1,52 @@
 import { join } from 'node:path';
-import { failureOf } from '../../base/errors.js';
+import { cached } from '../../base/collections.js';
+import { failureOf, SnapferryError } from '../../base/errors.js';
 import { isWithin } from '../../base/paths.js';
 import { quote } from '../../base/text.js';
 import { PRIVATE_FOLDER } from '../../hosts/host.js';
 import { acquire } from '../../hosts/locks.js';
+import { identityOf } from '../../plan/identity.js';
 import type { TargetConfig } from '../../plan/job.js';
 import { locationText } from '../../plan/location.js';
+import { DEFAULT_TIMESTAMP_FORMAT } from '../../plan/names.js';
 import { parseLocation } from '../../plan/parse-location.js';
-import { type Outstanding, readOutstanding } from '../../series/outstanding.js';
-import { wrongOwner } from '../../series/ownership.js';
-import { findRestoreBase } from '../../series/restore-base.js';
+import { Catalog } from '../../series/catalog.js';
+import { findGone } from '../../series/nested/gone.js';
+import { namesOf, readOutstanding } from '../../series/outstanding.js';
+import { requireFolderOwner } from '../../series/ownership.js';
+import { readRecord } from '../../series/records.js';
 import type { Series } from '../../series/series.js';
 import { SourceState } from '../../series/state.js';
-import type { JobScope, SeriesRun } from '../series-run.js';
+import { BtrfsFolder } from '../../targets/btrfs-folder.js';
+import { type JobScope, namingOf, type SeriesRun } from '../series-run.js';
 
 async function lockSeries({ job, context, cleanup }: JobScope, series: Series): Promise<void> {
   const { host, folder } = series.home;
-  await host.prepareFolder(folder);
+  const { source, label } = series;
   const path = join(folder, PRIVATE_FOLDER, `${series.layout.key}.lock`);
-  const lock = await acquire(() => host.tryLock(path), `the snapshots of ${quote(series.label)}`, job.wait, context);
-  cleanup.add(() => lock.release());
+  const failure = await failureOf(async () => {
+    await host.prepareFolder(folder);
+    const lock = await acquire(() => host.tryLock(path), `the snapshots of ${quote(label)}`, job.wait, context);
+    cleanup.add(() => lock.release());
+  });
+  if (failure && failure.code !== 'LOCKED' && source.subvolume?.readOnly && isWithin(folder, source.path)) {
+    throw new SnapferryError(
+      failure.code,
+      `the source ${quote(label)} is read-only, so its snapshots cannot be kept in it`,
+      {
+        hint: 'Name a folder outside it, on the same filesystem, with --snapshot-folder.',
+      },
+    );
+  }
+  if (failure) throw failure;
 }
 
-function withLockedTargets({ job }: JobScope, series: Series, outstanding: Outstanding): TargetConfig[] {
-  const { lockedTargets } = job;
-  const configs = new Map(job.targets.map((config) => [locationText(config.location), config]));
-  for (const [name, { locks = [] }] of Object.entries(outstanding)) {
-    if (!lockedTargets || series.layout.naming.timeOf(name, undefined) === undefined) continue;
+function withLockedTargets(run: Pick<SeriesRun, 'job' | 'series' | 'snapshots' | 'outstanding'>): TargetConfig[] {
+  const { lockedTargets, targets } = run.job;
+  const configs = new Map(targets.map((config) => [locationText(config.location), config]));
+  const isOurs = namesOf(run);
+  for (const [name, { locks = [] }] of lockedTargets ? Object.entries(run.outstanding) : []) {
+    if (!lockedTargets || !isOurs(name)) continue;
     for (const location of locks.map(parseLocation)) {
       // Whoever can write to the snapshot folder must not get a command run.
       if (location.kind !== 'shell' && !configs.has(locationText(location)))
@@ -37,29 +57,34 @@ function withLockedTargets({ job }: JobScope, series: Series, outstanding: Outst
 }
 
 /** Reads a series' snapshots and state. Writes nothing. */
-export async function loadSeries(scope: JobScope, series: Series): Promise<SeriesRun> {
-  const state = await SourceState.load(series, scope.context.log);
-  const outstanding = await readOutstanding(series);
-  const snapshots = await series.layout.list();
-  const base = series.layout.own && (await findRestoreBase(series, snapshots));
-  if (base) snapshots.unshift(base);
-  const configs = withLockedTargets(scope, series, outstanding);
-  return {
-    ...scope,
-    series,
-    state,
-    outstanding,
-    snapshots,
-    configs,
-    targets: [],
-    failedTransfers: [],
-    failures: new Map(),
-    estimates: new Map(),
-  };
+export async function loadSeries(scope: JobScope, series: Series, outermost?: SeriesRun): Promise<SeriesRun> {
+  const { context, shared } = scope;
+  const { host, layout, owner } = series;
+  const state = await SourceState.load(series.home, layout.key, series.source.path, context.log);
+  const outstanding = outermost?.outstanding ?? (await readOutstanding(series));
+  const read = (): Promise<Catalog<BtrfsFolder>> =>
+    Catalog.read(new BtrfsFolder(host, series.folder), { depth: 1, naming: namingOf({ series, state }) }, context.log);
+  const folder = layout.own && (await cached(shared.folders, series.folder, read));
+  const snapshots = await layout.list({ filesystem: owner.filesystem, entries: folder?.entriesOf(layout.key) ?? [] });
+  const loaded = { ...scope, series, outermost, state, outstanding, folder, snapshots };
+  const fresh = { leftOut: [], targets: [], failedTransfers: [], failures: new Map(), estimates: new Map() };
+  const run = { ...loaded, ...fresh, configs: withLockedTargets(loaded) };
+  shared.runs.push(run);
+  return run;
+}
+
+/** After the state was lost or rolled back, the records still say which subvolumes have been the source. */
+async function recoverOrigins({ series, state, snapshots, folder, context }: SeriesRun): Promise<void> {
+  const strangers = snapshots.filter(({ lineage }) => !lineage.receivedUuid && !state.isTakenOfSource(lineage));
+  for (const [origin, { lineage }] of new Map(strangers.map((each) => [each.lineage.parentUuid, each]))) {
+    const file = folder?.recordOf(identityOf(lineage));
+    const source = folder && file && (await readRecord(folder.target, file, context.log))?.source;
+    if (source?.path === series.source.path && source.subvolume === origin) state.addOrigin(origin);
+  }
 }
 
 /** Loads a series for a run: locked unless the run is dry, cleared of leftovers, and checked to be this source's. */
-export async function openSeries(scope: JobScope, series: Series): Promise<SeriesRun> {
+export async function openSeries(scope: JobScope, series: Series, outermost?: SeriesRun): Promise<SeriesRun> {
   const { job, context } = scope;
   const { host, folder, source } = series;
   // The lock of the outermost series covers those nested in it, which can be more than a process may have open.
@@ -69,20 +94,24 @@ export async function openSeries(scope: JobScope, series: Series): Promise<Serie
     const failure = await failureOf(() => host.sweep(directory));
     if (failure) context.log.debug(`cannot remove leftovers in ${directory}: ${failure.message}`);
   }
-  const run = await loadSeries(scope, series);
+  const run = await loadSeries(scope, series, outermost);
   const { data } = run.state;
   // A folder inside the source moves with it; one outside can be shared by mistake.
-  if (
-    data.source !== source.path &&
-    !job.adopt &&
-    !series.nestedIn &&
-    !isWithin(folder, source.path) &&
-    !isWithin(source.path, folder)
-  ) {
-    throw wrongOwner(series, { ...series.owner, source: data.source }, folder);
-  }
+  const isApart = !series.nestedIn && !isWithin(folder, source.path) && !isWithin(source.path, folder);
+  if (data.source !== source.path && isApart && !job.adopt) await requireFolderOwner(run);
   data.source = source.path;
-  const origin = source.subvolume?.uuid;
-  if (origin && !data.origins.includes(origin)) data.origins.push(origin);
+  data.nestedIn = series.nestedIn;
+  const formats = namingOf(run)?.formats.filter((format) => format !== DEFAULT_TIMESTAMP_FORMAT) ?? [];
+  data.formats = formats.length > 0 && !series.nestedIn ? formats : undefined;
+  if (source.subvolume) run.state.addOrigin(source.subvolume.uuid);
+  await recoverOrigins(run);
   return run;
+}
+
+/** The series of a recursive job whose subvolumes no longer exist. Those at its targets are found once these are open. */
+export async function goneSeriesOf(outermost: SeriesRun): Promise<Series[]> {
+  const { job, series, folder, targets, shared, context } = outermost;
+  if (!job.recursive || !folder) return [];
+  const present = new Set(shared.runs.map((run) => run.series.layout.key));
+  return findGone(series, present, { folder, targets: targets.map(({ catalog }) => catalog) }, context.log);
 }

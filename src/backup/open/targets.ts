@@ -1,14 +1,21 @@
-import { asError, type SnapferryError, usageError } from '../../base/errors.js';
+import { cached } from '../../base/collections.js';
+import { asError, failureOf, isOutOfSpace, type SnapferryError, usageError } from '../../base/errors.js';
 import { quote } from '../../base/text.js';
 import { bestFormat } from '../../hosts/host.js';
+import { identityOf } from '../../plan/identity.js';
 import type { TargetConfig } from '../../plan/job.js';
 import { locationText } from '../../plan/location.js';
-import { Holdings } from '../../plan/transfers.js';
-import { claimSeries, isSameOwner, readSeriesRecords, type SeriesRecord, wrongOwner } from '../../series/ownership.js';
+import { reorderAmong } from '../../plan/order.js';
+import { Catalog } from '../../series/catalog.js';
+import { writeClaim } from '../../series/claims.js';
+import { readKnownTarget, updateKnownTarget } from '../../series/known-targets.js';
+import { requireOwner } from '../../series/ownership.js';
 import { makeTarget } from '../../targets/make-target.js';
 import { absent } from '../../targets/presence.js';
 import type { Target, TargetSite } from '../../targets/target.js';
-import { fail, type OpenTarget, type SeriesRun, warn } from '../series-run.js';
+import { noteDisk } from '../save-state.js';
+import { fail, familyOf, namingOf, type OpenTarget, type SeriesRun, warn } from '../series-run.js';
+import { disksOf, requireEnrolled, requireMounted } from './presence.js';
 import { verificationFor } from './verify-limits.js';
 
 /** Only `write` changes the target. `guarded` refuses the targets that `write` would; `look` takes any. */
@@ -18,8 +25,7 @@ async function inspect(run: SeriesRun, target: Target, access: Access): Promise<
   try {
     return await target.inspect();
   } catch (thrown) {
-    const wasUsed = Object.keys(run.state.data.targets[target.label]?.disks ?? {}).length > 0;
-    if (wasUsed && asError(thrown).code === 'NOT_BTRFS')
+    if (disksOf(run, target.label).length > 0 && asError(thrown).code === 'NOT_BTRFS')
       throw absent(`${quote(target.label)} is no longer on btrfs, so its disk is not mounted`);
     if (access !== 'look' || !run.job.skipFilesystemChecks || asError(thrown).code !== 'NOT_BTRFS') throw thrown;
     warn(run, `${asError(thrown).message}, so a run would refuse it`);
@@ -27,26 +33,17 @@ async function inspect(run: SeriesRun, target: Target, access: Access): Promise<
   }
 }
 
-/** A path can come to lie on another filesystem, most often because the backup disk is not mounted. */
-async function requireEnrolled(
-  run: SeriesRun,
-  target: Target,
-  site: TargetSite,
-  record: SeriesRecord | undefined,
-): Promise<void> {
-  const enrolled = Object.keys(run.state.data.targets[target.label]?.disks ?? {});
-  if (run.job.adopt || enrolled.length === 0 || enrolled.includes(site.identity ?? '')) return;
-  if (record && isSameOwner(record.owner, run.series.owner)) return;
-  // Our own snapshots match themselves, which must not enrol the source's disk.
-  const backups = (await target.backups(run.series.layout.naming)).filter(({ lineage }) => lineage.receivedUuid);
-  if (new Holdings(run.snapshots, backups).newest()) return;
-  throw absent(
-    `${quote(target.label)} is not on the filesystem that was used before (${enrolled.join(', ')})`,
-    'Mount the backup disk, or enrol this one with --adopt. Nothing was written.',
-  );
+async function requireOwnSeries(run: SeriesRun, catalog: Catalog, disk: string): Promise<void> {
+  const { layout, nestedIn } = run.series;
+  const unreadable = catalog.claims.unreadable.get(layout.key);
+  if (unreadable) throw unreadable;
+  // Whoever owns the outermost series owns those nested in it.
+  if (run.job.adopt || (nestedIn && catalog.claims.sound.get(layout.key)?.nestedIn?.prefix === nestedIn.prefix)) return;
+  await requireOwner({ ...run, family: () => familyOf(run) }, catalog, disk);
 }
 
-async function openTarget(run: SeriesRun, config: TargetConfig, access: Access): Promise<OpenTarget> {
+/** Opens a target for all the series of a job. `run` is the first to need it, and answers for the disk. */
+async function openStore(run: SeriesRun, config: TargetConfig, access: Access): Promise<OpenTarget> {
   const { job, series, context } = run;
   const target = await makeTarget(config, run.connections, { ...series.home, key: series.layout.key });
   run.cleanup.add(() => target.close());
@@ -54,35 +51,89 @@ async function openTarget(run: SeriesRun, config: TargetConfig, access: Access):
   if (site.path === series.host.urlPrefix + series.folder)
     throw usageError(`${quote(target.label)} is the snapshot folder itself`);
 
-  const readRecord = async (): Promise<SeriesRecord | undefined> => {
-    const [record] = await readSeriesRecords(target, [series.layout.key], context.log);
-    if (record && !job.adopt && !isSameOwner(record.owner, series.owner))
-      throw wrongOwner(series, record.owner, target.label);
-    return record;
-  };
-  if (access !== 'look') await requireEnrolled(run, target, site, await readRecord());
+  const reading = { depth: series.layout.own ? ('likely' as const) : (2 as const), naming: namingOf(run) };
+  const read = (): Promise<Catalog> => Catalog.read(target, reading, context.log);
   let identity = site.identity ?? '';
+  let catalog: Catalog | undefined;
+  if (access !== 'look') {
+    const known = readKnownTarget(target.label, context.log);
+    await requireMounted(run, config, site, known);
+    // A disk that is new to us is read before the lock is taken, since that writes to it.
+    if (!disksOf(run, target.label).includes(identity)) {
+      catalog = await read();
+      await requireOwnSeries(run, catalog, identity);
+      requireEnrolled(run, site, known, catalog);
+    }
+  }
   if (access === 'write') {
     identity = await target.open(job.wait);
     // Another machine may have claimed the series before the lock was ours.
-    await claimSeries(target, series, await readRecord());
-    run.state.disk(target.label, identity);
+    catalog = undefined;
+    const { mountPoint } = site.mounting ?? {};
+    if (mountPoint !== undefined || target.isChained)
+      await updateKnownTarget(
+        target.label,
+        ({ disks }) => ({ disks: [...new Set([...disks, identity])], mountPoint }),
+        context.log,
+      );
   }
   const format = await target.streamFormat(bestFormat(await series.host.info()));
   const verify = await verificationFor(run, target);
-  return { config, target, identity, format, verify, backups: await target.backups(series.layout.naming) };
+  return { config, target, identity, format, verify, catalog: catalog ?? (await read()), promised: new Map() };
+}
+
+/** Says at the target whose series this is, unless it says so already. */
+export async function claimSeries({ series }: SeriesRun, { target, catalog, config }: OpenTarget): Promise<void> {
+  if (config.location.kind === 'shell') return;
+  const { owner, nestedIn, layout } = series;
+  const wanted = { owner, prefix: layout.own?.prefix, timestampFormat: layout.own?.format, nestedIn };
+  catalog.claims.sound.set(
+    layout.key,
+    await writeClaim(target, layout.key, wanted, catalog.claims.sound.get(layout.key)),
+  );
+}
+
+async function openTarget(run: SeriesRun, config: TargetConfig, access: Access): Promise<OpenTarget> {
+  const { location } = config;
+  const begin = (): Promise<OpenTarget> => openStore(run, config, access);
+  // A command has a ledger for each series.
+  const open = await (location.kind === 'shell' ? begin() : cached(run.shared.stores, locationText(location), begin));
+  if (access !== 'look') await requireOwnSeries(run, open.catalog, open.identity);
+  if (access === 'write' && !run.series.isGone) {
+    const failure = await failureOf(() => claimSeries(run, open));
+    // A full disk must still be pruned. The claim is made again before anything is sent.
+    if (failure && !isOutOfSpace(failure)) throw failure;
+    noteDisk(run, open);
+  }
+  return { ...open, config };
 }
 
 function isAway(error: SnapferryError): boolean {
   return error.code === 'TARGET_ABSENT' || error.code === 'LINK_LOST' || error.code === 'NOT_BTRFS';
 }
 
-/** Opens each target that can be used, and reports the others. */
+/** Snapshots that were copied back have no records of their own, but the target that they came from has. */
+function orderByTargets(run: SeriesRun): void {
+  if (!run.snapshots.some(({ lineage, stamp }) => lineage.receivedUuid && !stamp?.sequence)) return;
+  for (const { catalog } of run.targets)
+    run.snapshots = reorderAmong(
+      run.snapshots,
+      ({ lineage }) => catalog.recordOf(identityOf(lineage))?.sequence || undefined,
+    );
+}
+
+/** Opens each target that can be used, and reports the others. A nested series goes only where the outermost does. */
 export async function openTargets(run: SeriesRun, access: Access): Promise<void> {
+  const { outermost } = run;
   const opened = new Map<TargetConfig, OpenTarget>();
   const labelled = run.configs.map((config) => ({ config, label: locationText(config.location) }));
   // Two runs that wait for each other's targets would wait for ever, unless all lock in one order.
   for (const { config, label } of labelled.sort((one, other) => (one.label < other.label ? -1 : 1))) {
+    if (outermost?.configs.includes(config) && !outermost.targets.some((open) => open.config === config)) {
+      const failure = outermost.failures.get(label);
+      if (failure) run.failures.set(label, failure);
+      continue;
+    }
     try {
       opened.set(config, await openTarget(run, config, access));
     } catch (thrown) {
@@ -92,6 +143,7 @@ export async function openTargets(run: SeriesRun, access: Access): Promise<void>
     }
   }
   run.targets = run.configs.flatMap((config) => opened.get(config) ?? []);
+  orderByTargets(run);
 }
 
 /** Whether every target refused this run, so that a new snapshot would only pile up. An absent one may come back. */

@@ -3,10 +3,17 @@ import { mapLimited } from '../../base/async.js';
 import { asError, failureOf, SnapferryError } from '../../base/errors.js';
 import { isWithin } from '../../base/paths.js';
 import { listSome, quote } from '../../base/text.js';
-import type { OwnSeries } from '../../series/layouts/layout.js';
+import { SeriesNames } from '../../plan/names.js';
+import { sequenceAfter } from '../../plan/stamp.js';
+import { type SeriesSnapshot, stampWithoutRecord } from '../../series/layouts/layout.js';
 import { fail, type JobScope, type SeriesRun, tryStep } from '../series-run.js';
 import { runHook } from './hooks.js';
+import { recordSnapshots } from './record.js';
 import { temporarySnapshot } from './temporary.js';
+
+const MOST_TAKEN_NAMES = 1000;
+
+type Taken = Map<SeriesRun, SeriesSnapshot>;
 
 async function swapFileError({ series }: SeriesRun): Promise<SnapferryError> {
   const [swaps = ''] = await series.host.readFiles(['/proc/swaps']).catch(() => []);
@@ -33,34 +40,53 @@ async function isIdle({ series, snapshots }: SeriesRun): Promise<boolean> {
   ));
 }
 
-async function takeSnapshot(run: SeriesRun, own: OwnSeries, now: number): Promise<void> {
-  const { series, job, context } = run;
-  // A name that only a target still has must not be used again either.
-  const taken = run.targets.flatMap(({ backups }) => backups.map(({ name }) => name));
-  const { name, time } = own.next(now, taken);
-  const path = join(series.folder, name);
-  try {
-    const made = job.dryRun
-      ? await temporarySnapshot(run, series.source.path)
-      : { path, lineage: await series.host.snapshot(series.source.path, path) };
-    run.snapshots.push({ name, time, ...made, sendable: true });
-  } catch (thrown) {
-    const error = asError(thrown);
-    throw error.errno === 'ETXTBSY' ? await swapFileError(run) : error.within(series.label);
-  }
-  run.report.snapshots.push({ source: series.label, name, path: series.host.urlPrefix + path });
-  if (!job.dryRun) context.log.info(`Took the snapshot ${series.host.urlPrefix}${path}`);
+/** What comes after the prefix in the job's names so far. A name that only a target still has must not be used again either. */
+function takenEndings(runs: readonly SeriesRun[]): string[] {
+  return runs.flatMap(({ series: { layout }, folder, targets }) => {
+    const prefix = layout.own?.prefix ?? '';
+    const catalogs = [folder ?? [], targets.map(({ catalog }) => catalog)].flat();
+    return catalogs.flatMap((catalog) => catalog.entriesOf(layout.key).map(({ name }) => name.slice(prefix.length)));
+  });
 }
 
-async function takeAll({ job, context }: JobScope, runs: readonly SeriesRun[]): Promise<void> {
-  // Nested subvolumes get the timestamp of the outermost, which is how a restore puts them together again.
-  const now = Date.now();
+async function takeSnapshot(run: SeriesRun, name: string, time: number): Promise<SeriesSnapshot> {
+  const { series, job, context, folder } = run;
+  const path = join(series.folder, name);
+  const made = job.dryRun
+    ? await temporarySnapshot(run, series.source.path)
+    : { path, lineage: await series.host.snapshot(series.source.path, path) };
+  const catalogs = [folder ?? [], run.targets.map(({ catalog }) => catalog)].flat();
+  const sequence = sequenceAfter(Math.max(...catalogs.map((catalog) => catalog.highestSequence(series.layout.key))));
+  const stamp = { ...stampWithoutRecord(made.lineage, time, series.owner.filesystem), sequence };
+  const snapshot = { name, time, stamp, ...made, sendable: true };
+  run.snapshots.push(snapshot);
+  folder?.add(snapshot);
+  run.report.snapshots.push({ source: series.label, name, path: series.host.urlPrefix + path });
+  if (!job.dryRun) context.log.info(`Took the snapshot ${series.host.urlPrefix}${path}`);
+  return snapshot;
+}
+
+async function takeAll({ job, context }: JobScope, runs: readonly SeriesRun[], taken: Taken): Promise<void> {
+  const now = Math.floor(Date.now() / 1000) * 1000;
   const idle = job.onlyOnChange && (await mapLimited(runs, 4, isIdle)).every(Boolean);
   if (idle) return context.log.info(`No snapshot of ${runs[0]?.series.label}: nothing has changed`);
-  for (const run of runs) {
-    const { own } = run.series.layout;
-    if (own) await tryStep(run, null, () => takeSnapshot(run, own, now));
-  }
+  // All the names of one run end alike, which shows even without records what belongs together.
+  const endings = new SeriesNames('', job.timestampFormat);
+  let ending = endings.next(now, takenEndings(runs));
+  const take = async (run: SeriesRun, triesLeft: number): Promise<void> => {
+    const name = (run.series.layout.own?.prefix ?? '') + ending;
+    try {
+      taken.set(run, await takeSnapshot(run, name, now));
+    } catch (thrown) {
+      const error = asError(thrown);
+      // After a rollback, an empty directory stands in for each snapshot that the folder had.
+      if (triesLeft === 0 || (error.errno !== 'EEXIST' && error.code !== 'NAME_TAKEN'))
+        throw error.errno === 'ETXTBSY' ? await swapFileError(run) : error.within(run.series.label);
+      ending = endings.next(now, [ending]);
+      await take(run, triesLeft - 1);
+    }
+  };
+  for (const run of runs) await tryStep(run, null, () => take(run, MOST_TAKEN_NAMES));
 }
 
 /** Snapshots all of a job's series between one call of each hook. The second hook runs whatever happened. */
@@ -69,18 +95,20 @@ export async function takeSnapshots(scope: JobScope, runs: readonly SeriesRun[])
   const [first] = runs;
   if (!first?.series.layout.own) return;
   const env = { SNAPFERRY_SOURCE: first.series.label };
-  const before = first.snapshots.at(-1);
+  const taken: Taken = new Map();
   const failure = await failureOf(async () => {
     if (job.beforeSnapshot && !job.dryRun) await runHook('before the snapshot', job.beforeSnapshot, env, context);
-    await takeAll(scope, runs);
+    await takeAll(scope, runs, taken);
   });
   if (failure) fail(first, null, failure);
   const { afterSnapshot } = job;
-  if (!afterSnapshot || job.dryRun) return;
-  const taken = first.snapshots.at(-1) === before ? '' : (first.snapshots.at(-1)?.path ?? '');
-  const outcome = { ...env, SNAPFERRY_SNAPSHOT: taken, SNAPFERRY_STATUS: first.failures.has(null) ? 'failed' : 'ok' };
-  // It may have to restart a service, so a stop does not cut it short.
-  await tryStep(first, null, () =>
-    runHook('after the snapshot', afterSnapshot, outcome, { ...context, signal: new AbortController().signal }),
-  );
+  if (afterSnapshot && !job.dryRun) {
+    const status = first.failures.has(null) ? 'failed' : 'ok';
+    const outcome = { ...env, SNAPFERRY_SNAPSHOT: taken.get(first)?.path ?? '', SNAPFERRY_STATUS: status };
+    // It may have to restart a service, so a stop does not cut it short.
+    await tryStep(first, null, () =>
+      runHook('after the snapshot', afterSnapshot, outcome, { ...context, signal: new AbortController().signal }),
+    );
+  }
+  await tryStep(first, null, () => recordSnapshots(runs, taken));
 }

@@ -8,6 +8,7 @@ import type { Repairs } from '../../native/transfer.js';
 import { describeFlags, recordFlags } from '../../series/side-records.js';
 import { costOf, type Step } from '../estimate/pricing.js';
 import type { PlannedTarget, SeriesRun } from '../series-run.js';
+import { recordAtTarget } from '../snapshot/record.js';
 
 /** One stream for all the targets that need exactly it. */
 export interface Attempt extends Step {
@@ -87,12 +88,13 @@ export async function makeAttempt(run: SeriesRun, attempt: Attempt): Promise<Att
   let flags: Promise<string | undefined> | undefined;
   const openSink = (planned: PlannedTarget) => async (): Promise<SinkLeg> => {
     flags ??= describeFlags(run.series, run.state, snapshot, context.signal);
-    // The record goes first, so that no backup is ever seen without it.
-    const record = await flags;
-    if (record) await recordFlags(planned.target, snapshot.lineage, record);
+    // The records go first, so that no backup is ever seen without them.
+    const flagged = await flags;
+    if (flagged) await recordFlags(planned.catalog, snapshot.lineage, flagged);
+    await recordAtTarget(run, planned, snapshot);
     const delivery = {
       snapshot,
-      sideText: snapshot.sideText,
+      sideFile: snapshot.sideFile,
       parent: parent && { snapshot: parent, copies: planned.holdings.copiesOf(parent) },
       format: stream.format,
       checkpoints: { series: checkpointTag(run), bytes: checkpointBytes, seconds: checkpointSeconds },

@@ -1,65 +1,25 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import { mapLimited } from '../../base/async.js';
-import { cancelledError, failureOf, type SnapferryError } from '../../base/errors.js';
-import { plural, quote } from '../../base/text.js';
+import { cancelledError, failureOf, isOutOfSpace, type SnapferryError } from '../../base/errors.js';
+import { plural, quote, shellQuote } from '../../base/text.js';
 import { formatBytes, formatSeconds, MIB } from '../../base/units.js';
 import type { Arrival, Receipt } from '../../hosts/carry.js';
-import type { Checkpoint } from '../../hosts/checkpoint.js';
 import { holdsSameContent, identityOf } from '../../plan/identity.js';
 import { backOffMs, recoveryFrom } from '../../plan/recovery.js';
 import type { SeriesSnapshot } from '../../series/layouts/layout.js';
+import { endsWork } from '../../series/records.js';
 import { recordSkippedXattrs } from '../../series/side-records.js';
-import { needsHealing, parentsFor } from '../plan-targets.js';
+import { explainFull, needsHealing, parentsFor } from '../parents.js';
 import type { TransferReport } from '../run-report.js';
 import { fail, type PlannedTarget, type SeriesRun, tryStep, warn } from '../series-run.js';
-import { type Attempt, type AttemptResult, checkpointTag, makeAttempt } from './attempt.js';
+import { type Attempt, type AttemptResult, makeAttempt } from './attempt.js';
+import { checkpointFor, type Errand, type Lane, openLane, refreshCheckpoints } from './lane.js';
 import { checkRoomAgain } from './room.js';
 
 // Shorter transfers are mostly fixed costs, and say little about a target's speed.
 const TELLING_STREAM_BYTES = 16 * MIB;
-
-/** One target's way through its missing snapshots. */
-interface Lane {
-  planned: PlannedTarget;
-  missing: Set<SeriesSnapshot>;
-  checkpoints: Checkpoint[];
-  stopped: boolean;
-}
-
-/** One snapshot on its way to one target. */
-interface Errand {
-  lane: Lane;
-  snapshot: SeriesSnapshot;
-  /** The one in use comes first; with none left, the send is full. */
-  parents: SeriesSnapshot[];
-  retries: number;
-  startedOver?: boolean;
-  report: TransferReport;
-}
-
-function checkpointFor({ lane, snapshot, parents: [parent] }: Errand): Checkpoint | undefined {
-  const fits = ({ uuid, parentUuid }: Checkpoint): boolean =>
-    uuid === identityOf(snapshot.lineage) && parentUuid === (parent && identityOf(parent.lineage));
-  return lane.checkpoints.filter(fits).sort((one, other) => other.offset - one.offset)[0];
-}
-
-/** Reads the series' checkpoints at a target, and removes those that `isStale` picks. */
-async function refreshCheckpoints(
-  run: SeriesRun,
-  lane: Lane,
-  isStale: (checkpoint: Checkpoint) => boolean,
-): Promise<void> {
-  const { target } = lane.planned;
-  lane.checkpoints = [];
-  // A checkpoint only saves time, so one that cannot be read or removed is no failure.
-  const failure = await failureOf(async () => {
-    for (const checkpoint of (await target.checkpoints()).filter(({ series }) => series === checkpointTag(run))) {
-      if (isStale(checkpoint)) await target.removeCheckpoint(checkpoint);
-      else lane.checkpoints.push(checkpoint);
-    }
-  });
-  if (failure) run.context.log.debug(`cannot look after the checkpoints in ${target.label}: ${failure.message}`);
-}
+// After so many transfers have filled a target up, only the newest snapshot is tried.
+const MOST_OVERFLOWS = 3;
 
 function newErrand(run: SeriesRun, lane: Lane, snapshot: SeriesSnapshot): Errand {
   const parents = parentsFor(run, lane.planned, snapshot);
@@ -76,7 +36,10 @@ function newErrand(run: SeriesRun, lane: Lane, snapshot: SeriesSnapshot): Errand
     attempts: 0,
   };
   run.report.transfers.push(report);
-  return { lane, snapshot, parents, retries: 0, report };
+  const errand = { lane, snapshot, parents, retries: 0, report };
+  const tooBig = lane.planned.tooBig.get(snapshot);
+  if (tooBig) abandon(run, errand, tooBig);
+  return errand;
 }
 
 async function arrive(
@@ -84,8 +47,9 @@ async function arrive(
   { lane, snapshot, parents: [parent], report }: Errand,
   receipt: Receipt | undefined,
 ): Promise<void> {
-  const { target, holdings, identity } = lane.planned;
-  holdings.add(snapshot, target.isChained && parent ? holdings.copiesOf(parent)[0]?.name : undefined);
+  const { target, holdings, identity, catalog } = lane.planned;
+  const needs = target.isChained && parent ? holdings.copiesOf(parent)[0]?.name : undefined;
+  catalog.add(holdings.add(snapshot, { needs, stamp: catalog.recordOf(identityOf(snapshot.lineage)) }));
   if (lane.planned.unmeasuredBytes !== undefined)
     lane.planned.unmeasuredBytes -= report.stream_bytes - report.resumed_bytes;
   lane.planned.corrected?.add(identityOf(snapshot.lineage));
@@ -100,6 +64,7 @@ async function arrive(
     parent ? `incremental from ${parent.name}` : 'full',
     `${formatBytes(bytes)} in ${formatSeconds(report.seconds)}`,
   ];
+  if (report.full_because) how.push(`because ${report.full_because}`);
   if (report.verified === 'files') how.push('verified');
   if (report.resumed_bytes > 0) how.push(`resumed after ${formatBytes(report.resumed_bytes)}`);
   run.context.log.info(`Sent ${snapshot.name} to ${target.label}: ${how.join(', ')}`);
@@ -123,6 +88,14 @@ function abandon(run: SeriesRun, { lane, snapshot, report }: Errand, failure: Sn
       'The earlier backup that it builds on may be damaged, or the disk may be failing. Check with `snapferry verify --level full`; --no-incremental sends everything anew.',
     );
   }
+  const isNewest = snapshot === run.snapshots.at(-1);
+  if (error.code === 'UNREADABLE' || (isOutOfSpace(error) && !isNewest)) {
+    const how = run.series.layout.own
+      ? `: btrfs subvolume delete ${shellQuote(snapshot.path)}`
+      : ' with the tool that took it.';
+    const wayOut = `Each run tries this snapshot again until it expires. To give it up, delete it${how}`;
+    error = error.withHint([error.hint, wayOut].filter(Boolean).join('\n  '));
+  }
   Object.assign(report, { status: 'failed', error });
   fail(run, label, error);
 }
@@ -143,6 +116,7 @@ async function recover(run: SeriesRun, errand: Errand, failure: SnapferryError):
   if (recovery === 'other-parent') {
     const tried = parents.shift();
     const next = parents[0] ? `trying the parent ${parents[0].name}` : 'sending it in full';
+    if (!parents[0]) errand.report.full_because = explainFull(run, lane.planned, snapshot, true);
     warn(run, `cannot send ${subject} on top of ${tried?.name}, so ${next}: ${failure.message}`);
     return true;
   }
@@ -151,7 +125,7 @@ async function recover(run: SeriesRun, errand: Errand, failure: SnapferryError):
     warn(run, `sending ${subject} failed, so trying again in ${formatSeconds(pauseMs / 1000)}: ${failure.message}`);
     await sleep(pauseMs, undefined, { signal: run.context.signal }).catch(() => {});
     // The backup can be whole although its confirmation was lost.
-    const backups = await target.backups(run.series.layout.naming).catch(() => []);
+    const backups = await target.backups(run.series.layout.own ? 1 : 2).catch(() => []);
     if (backups.some(({ lineage }) => holdsSameContent(snapshot.lineage, lineage)))
       return arrive(run, errand, undefined).then(() => false);
     await refreshCheckpoints(run, lane, () => false);
@@ -161,17 +135,28 @@ async function recover(run: SeriesRun, errand: Errand, failure: SnapferryError):
   }
   abandon(run, errand, failure);
   lane.stopped = recovery !== 'skip-snapshot';
+  if (isOutOfSpace(failure) && snapshot !== lane.planned.missing.at(-1)) {
+    // A later snapshot may lack what made this one too big, so the room is given back.
+    lane.overflows++;
+    await refreshCheckpoints(run, lane, ({ uuid }) => uuid === identityOf(snapshot.lineage));
+    lane.stopped = (await failureOf(() => target.awaitDeletions(run.context.signal))) !== undefined;
+  }
   return false;
 }
 
 /** Returns whether there is room for another attempt. If not, what has arrived is given up. */
-async function goOnIfItFits(run: SeriesRun, { lane, report }: Errand): Promise<boolean> {
+async function goOnIfItFits(run: SeriesRun, errand: Errand): Promise<boolean> {
+  const { lane, snapshot, report } = errand;
   const { planned } = lane;
   await refreshCheckpoints(run, lane, () => false);
-  if (planned.unmeasuredBytes === undefined || (await checkRoomAgain({ run, planned }))) return true;
+  const restFits = planned.unmeasuredBytes === undefined || (await checkRoomAgain({ run, planned }));
+  const tooBig = planned.tooBig.get(snapshot);
+  if (restFits && !tooBig) return true;
   await refreshCheckpoints(run, lane, () => true);
-  Object.assign(report, { status: 'failed', error: run.failures.get(planned.target.label) });
-  lane.stopped = true;
+  if (tooBig) abandon(run, errand, tooBig);
+  else Object.assign(report, { status: 'failed', error: run.failures.get(planned.target.label) });
+  lane.stopped = !restFits;
+  if (restFits) await failureOf(() => planned.target.awaitDeletions(run.context.signal));
   return false;
 }
 
@@ -227,26 +212,43 @@ function groupBySameStream(errands: readonly Errand[]): [Errand, ...Errand[]][] 
   return [...groups.values()];
 }
 
+function isDue({ lane, snapshot, report }: Errand): boolean {
+  const isWorthTrying = lane.overflows < MOST_OVERFLOWS || snapshot === lane.planned.missing.at(-1);
+  return report.status === 'skipped' && !lane.stopped && isWorthTrying;
+}
+
+/** A lock would keep a snapshot for ever that can never be read, or that a later backup has made needless. */
+function noteFailure(run: SeriesRun, { lane: { planned }, snapshot, parents: [parent], report }: Errand): void {
+  const newest = planned.holdings.newest();
+  const isSuperseded = newest !== undefined && run.snapshots.indexOf(newest) > run.snapshots.indexOf(snapshot);
+  const { error } = report;
+  // One that the link or a stop cut short is still worth having.
+  const isNeedless = error?.code === 'UNREADABLE' || (isSuperseded && !(error && endsWork(error)));
+  run.failedTransfers.push({
+    target: report.target,
+    snapshot: snapshot.name,
+    parent: parent && !planned.borrowed.has(parent) ? parent.name : undefined,
+    isLocked: !isNeedless,
+  });
+}
+
 /** Sends each target what it lacks, oldest first. Targets that need the same stream share one send. */
 export async function deliver(run: SeriesRun, targets: readonly PlannedTarget[]): Promise<void> {
-  const lanes = targets.map(
-    (planned): Lane => ({ planned, missing: new Set(planned.missing), checkpoints: [], stopped: false }),
-  );
-  for (const lane of lanes) {
-    const awaited = new Set(lane.planned.missing.map(({ lineage }) => identityOf(lineage)));
-    await refreshCheckpoints(run, lane, ({ uuid }) => !awaited.has(uuid));
-  }
-  for (const snapshot of run.snapshots) {
+  const lanes: Lane[] = [];
+  for (const planned of targets) lanes.push(await openLane(run, planned));
+  const failed: Errand[] = [];
+  for (const snapshot of lanes.some(({ missing }) => missing.size > 0) ? run.snapshots : []) {
     const all = lanes.filter(({ missing }) => missing.has(snapshot)).map((lane) => newErrand(run, lane, snapshot));
-    for (let errands = all.filter(({ lane }) => !lane.stopped); errands.length > 0; ) {
+    let errands = all.filter(isDue);
+    for (const { lane, parents, report } of errands)
+      if (!parents[0]) report.full_because = explainFull(run, lane.planned, snapshot, false);
+    while (errands.length > 0) {
+      const groups = groupBySameStream(errands);
       errands = (
-        await mapLimited(groupBySameStream(errands), run.job.transfer.parallelTargets, (group) =>
-          attemptGroup(run, group),
-        )
+        await mapLimited(groups, run.job.transfer.parallelTargets, (group) => attemptGroup(run, group))
       ).flat();
     }
-    for (const { report } of all.filter((errand) => errand.report.status === 'failed')) {
-      run.failedTransfers.push({ target: report.target, snapshot: snapshot.name, parent: report.parent ?? undefined });
-    }
+    failed.push(...all.filter(({ report }) => report.status === 'failed'));
   }
+  for (const errand of failed) noteFailure(run, errand);
 }

@@ -1,6 +1,7 @@
-import { failureOf, SnapferryError } from '../../base/errors.js';
+import { failureOf, isOutOfSpace, SnapferryError } from '../../base/errors.js';
 import { quote } from '../../base/text.js';
 import { formatBytes } from '../../base/units.js';
+import type { Checkpoint } from '../../hosts/checkpoint.js';
 import { identityOf } from '../../plan/identity.js';
 import { keepsAll } from '../../plan/retention.js';
 import {
@@ -13,8 +14,9 @@ import {
   upperBound,
 } from '../../plan/space.js';
 import { priceSteps, rehearse } from '../estimate/pricing.js';
-import { pruneTarget } from '../prune.js';
+import { expireBackups } from '../prune/target.js';
 import { fail, type PlannedTarget, type SeriesRun, warn } from '../series-run.js';
+import { chooseWhatFits } from './thin.js';
 
 /** What one series still has to send to one target. */
 export interface Share {
@@ -74,14 +76,34 @@ async function fitsAnyway(shares: Shares, onDisk: Shares, space: SpaceInfo): Pro
 }
 
 /** What a checkpoint holds is on the disk already. */
-async function remainingCost(shares: Shares): Promise<StreamCost> {
-  const checkpoints = shares[0].run.job.dryRun ? [] : await shares[0].planned.target.checkpoints();
+async function remainingCost(shares: readonly Share[], checkpoints: readonly Checkpoint[]): Promise<StreamCost> {
   const costs: StreamCost[] = [];
   for (const { run, planned } of shares) {
     for (const { snapshot, cost } of await priceSteps(run, rehearse(run, planned).steps, planned.format))
       costs.push(restOf(cost, checkpoints.find(({ uuid }) => uuid === identityOf(snapshot.lineage))?.offset ?? 0));
   }
   return sumCosts(costs);
+}
+
+/** Takes the older snapshots that there is no room for out of the plans, if the rest then fits. Returns whether it does. */
+async function leaveOutTooBig(
+  shares: Shares,
+  checkpoints: readonly Checkpoint[],
+  fits: (cost: StreamCost) => boolean,
+  error: SnapferryError,
+): Promise<boolean> {
+  const backlogs = shares.map(({ run, planned }) => ({
+    missing: planned.missing,
+    price: (missing: PlannedTarget['missing']) =>
+      remainingCost([{ run, planned: { ...planned, missing } }], checkpoints),
+  }));
+  const chosen = await chooseWhatFits(backlogs, fits);
+  for (const [index, { planned }] of chosen ? shares.entries() : []) {
+    const fitting = new Set(chosen?.[index]);
+    for (const snapshot of planned.missing) if (!fitting.has(snapshot)) planned.tooBig.set(snapshot, error);
+    planned.missing = [...fitting];
+  }
+  return chosen !== undefined;
 }
 
 /**
@@ -93,23 +115,28 @@ async function claimRoom(shares: Shares, onDisk: Shares, claimed: number): Promi
   const { target } = shares[0].planned;
   const space = await target.space();
   if (!space || (!job.dryRun && (await fitsAnyway(shares, onDisk, space)))) return 0;
-  const cost = await remainingCost(shares);
-  const checkAgainst = (now: SpaceInfo): SpaceCheck =>
+  const checkpoints = job.dryRun ? [] : await target.checkpoints();
+  const cost = await remainingCost(shares, checkpoints);
+  let now = space;
+  const checkOf = (needed: StreamCost): SpaceCheck =>
     checkSpace(
-      cost,
+      needed,
       { ...now, availableBytes: Math.max(now.availableBytes - claimed, 0) },
       job.transfer.safetyMarginPercent,
     );
-  let check = checkAgainst(space);
-  if (!check.sufficient && !job.dryRun) {
+  if (!checkOf(cost).sufficient && !job.dryRun) {
     context.log.info(`${target.label} is short of space; removing what has expired, and waiting for the space`);
     for (const { run, planned } of job.steps.prune ? shares : [])
-      await pruneTarget(run, planned, rehearse(run, planned).steps);
+      await expireBackups(run, planned, rehearse(run, planned).steps);
     await target.awaitDeletions(context.signal);
-    check = checkAgainst((await target.space()) ?? space);
+    now = (await target.space()) ?? space;
   }
-  if (!check.sufficient) throw noRoomError(target.label, check);
-  return check.requiredBytes;
+  const check = checkOf(cost);
+  if (check.sufficient) return check.requiredBytes;
+  const error = noRoomError(target.label, check);
+  const fits = (needed: StreamCost): boolean => checkOf(needed).sufficient;
+  if (job.dryRun || mayFitInTurn(shares) || !(await leaveOutTooBig(shares, checkpoints, fits, error))) throw error;
+  return checkOf(await remainingCost(shares, checkpoints)).requiredBytes;
 }
 
 /** A series is pruned once it has arrived, which can make room for the next. */
@@ -121,7 +148,7 @@ function mayFitInTurn(shares: Shares): boolean {
 
 function refuse([{ run, planned }, ...others]: Shares, error: SnapferryError): void {
   const { label } = planned.target;
-  const isWarning = run.job.dryRun && ['NO_SPACE', 'QUOTA_EXCEEDED'].includes(error.code);
+  const isWarning = run.job.dryRun && isOutOfSpace(error);
   if (isWarning) {
     warn(run, error.message);
     return;
@@ -156,7 +183,7 @@ export async function checkRoomAgain({ run, planned }: Share): Promise<boolean> 
   const rest: PlannedTarget = {
     ...planned,
     room: undefined,
-    missing: planned.missing.filter((snapshot) => !planned.holdings.has(snapshot)),
+    missing: planned.missing.filter((snapshot) => !planned.holdings.has(snapshot) && !planned.tooBig.has(snapshot)),
   };
   await checkRoom([{ run, planned: rest }]);
   planned.unmeasuredBytes = undefined;

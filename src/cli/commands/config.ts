@@ -3,9 +3,10 @@ import { dirname } from 'node:path';
 import type { Command } from 'commander';
 import { SnapferryError } from '../../base/errors.js';
 import { writeAtomically } from '../../base/files.js';
-import { plural, quote } from '../../base/text.js';
+import { plural, printable, quote } from '../../base/text.js';
 import { readTextFile } from '../../base/text-file.js';
 import { DEFAULT_CONFIG_PATH } from '../../config/default-path.js';
+import { policyText } from '../../config/policy.js';
 import { locationText } from '../../plan/location.js';
 import type { Invocation, Outcome, OutputFlags } from '../invocation.js';
 import { withExamples, withOutputOptions } from '../options.js';
@@ -47,9 +48,14 @@ async function validate(path: string, warn: (message: string) => void): Promise<
     if (targets.length === 0) warnings.push(`${quote(volume)} has no target, so it is not backed up`);
   for (const warning of warnings) warn(warning);
   const targets = volumes.flatMap((volume) => volume.targets).length;
+  const policies = volumes.flatMap((volume) => [
+    `${printable(volume.path)} keeps snapshots by ${policyText(volume.retention)}`,
+    ...volume.targets.map((target) => `  ${printable(target.path)} keeps backups by ${policyText(target.retention)}`),
+  ]);
+  const verdict = `The configuration is valid: ${plural(volumes.length, 'volume')}, ${plural(targets, 'target')}.`;
   return {
     data: { volumes, warnings },
-    text: `The configuration is valid: ${plural(volumes.length, 'volume')}, ${plural(targets, 'target')}.`,
+    text: [verdict, ...policies].join('\n'),
   };
 }
 

@@ -12,7 +12,12 @@ import { explainSendFailure } from './send-failure.js';
 
 export function holdSend({ snapshot, parent, format, healParent }: StreamRequest, cleanup: Cleanup): SendSpec {
   const fd = holdSubvolume(snapshot, cleanup);
-  return { ...format, healParent, snapshot: fd, parent: parent === undefined ? undefined : holdLocated(parent, fd, cleanup) };
+  return {
+    ...format,
+    healParent,
+    snapshot: fd,
+    parent: parent === undefined ? undefined : holdLocated(parent, fd, cleanup),
+  };
 }
 
 export function openLocalSource(request: SendRequest, signal: AbortSignal): Promise<SourceLeg> {

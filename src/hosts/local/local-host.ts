@@ -44,16 +44,10 @@ import {
   type StreamRequest,
 } from '../host.js';
 import { mountOf } from '../mount-table.js';
-import {
-  holdDirectory,
-  holdPrivateFolder,
-  holdSubvolume,
-  statIfThere,
-  withDirectory,
-} from './descriptors.js';
 import { listAllSubvolumes } from './all-subvolumes.js';
-import { replacePlaceholder } from './placeholder.js';
+import { holdDirectory, holdPrivateFolder, holdSubvolume, statIfThere, withDirectory } from './descriptors.js';
 import { holdSend, openLocalSink, openLocalSource } from './legs.js';
+import { replacePlaceholder } from './placeholder.js';
 import { probe, readMounts } from './probe.js';
 import { awaitCleaner, measureSpace } from './space.js';
 

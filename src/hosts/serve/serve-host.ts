@@ -126,8 +126,10 @@ export class ServeHost implements Host {
     this.call('statIn', { subvolumes, subpath });
   readFiles = (paths: string[]): Promise<(string | undefined)[]> => this.call('readFiles', { paths });
   listFiles = (directory: string): Promise<string[]> => this.call('listFiles', { directory });
-  writeFile = (path: string, text: string, unflushed?: boolean): Promise<void> => this.change('writeFile', { path, text, unflushed });
-  removeFiles = (paths: string[], unflushed?: boolean): Promise<void> => this.change('removeFiles', { paths, unflushed });
+  writeFile = (path: string, text: string, unflushed?: boolean): Promise<void> =>
+    this.change('writeFile', { path, text, unflushed });
+  removeFiles = (paths: string[], unflushed?: boolean): Promise<void> =>
+    this.change('removeFiles', { paths, unflushed });
   prepareFolder = (directory: string): Promise<void> => this.change('prepareFolder', { directory });
   sweep = (directory: string): Promise<void> => this.change('sweep', { directory });
   tryLock = (path: string): Promise<Lock | undefined> => this.locks.tryLock(path);

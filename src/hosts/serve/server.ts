@@ -113,12 +113,15 @@ function makeHandlers(options: ServeOptions, signal: AbortSignal): Handlers {
     },
     removeFiles: ({ paths, unflushed }, gate) => {
       for (const path of paths) may.checkRemove(path, gate.entry(path));
-      return host.removeFiles(paths.map((path) => gate.entry(path)), unflushed);
+      return host.removeFiles(
+        paths.map((path) => gate.entry(path)),
+        unflushed,
+      );
     },
     prepareFolder: async ({ directory }, gate) => {
- await replacePlaceholder(gate.entry(directory));
- return host.prepareFolder(gate.folder(directory, true));
-},
+      await replacePlaceholder(gate.entry(directory));
+      return host.prepareFolder(gate.folder(directory, true));
+    },
     sweep: ({ directory }, gate) => host.sweep(gate.folder(directory)),
     lock: async ({ path }, gate) => {
       may.checkLock(path);

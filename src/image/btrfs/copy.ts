@@ -1,9 +1,9 @@
-import { TOP_LEVEL_ID } from '../../native/subvolumes.js';
 import { readdirSync } from 'node:fs';
 import type { Context } from '../../base/context.js';
 import { estimateStream } from '../../native/analysis.js';
 import { setDefaultSubvolume } from '../../native/image.js';
 import type { NamedSubvolume } from '../../native/subvolumes.js';
+import { TOP_LEVEL_ID } from '../../native/subvolumes.js';
 import { capabilities } from '../../native/system.js';
 import type { SendSpec } from '../../native/transfer.js';
 import { directoryFiles } from '../boot/file-tree.js';
@@ -133,5 +133,6 @@ export async function assemble(
     ids,
   );
   for (const { path, readOnly } of source.copied) if (readOnly) await volume.setReadOnly(path, true);
-  if (source.defaultId !== TOP_LEVEL_ID) await setDefaultSubvolume(volume.top, ids.get(source.defaultId) ?? TOP_LEVEL_ID);
+  if (source.defaultId !== TOP_LEVEL_ID)
+    await setDefaultSubvolume(volume.top, ids.get(source.defaultId) ?? TOP_LEVEL_ID);
 }

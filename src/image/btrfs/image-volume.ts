@@ -1,4 +1,3 @@
-import { TOP_LEVEL_ID } from '../../native/subvolumes.js';
 import { mkdirSync } from 'node:fs';
 import { basename, dirname } from 'node:path';
 import { type Cleanup, withCleanup } from '../../base/async.js';
@@ -14,6 +13,7 @@ import {
   setDefaultSubvolume,
 } from '../../native/image.js';
 import * as btrfs from '../../native/subvolumes.js';
+import { TOP_LEVEL_ID } from '../../native/subvolumes.js';
 import { type SendSpec, transfer } from '../../native/transfer.js';
 import { pathOf } from '../mounts.js';
 import { listSubvolumes, STORE, type Subvolume } from './subvolumes.js';

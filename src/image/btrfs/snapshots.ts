@@ -1,4 +1,3 @@
-import { TOP_LEVEL_ID } from '../../native/subvolumes.js';
 import { mkdirSync, readdirSync, readFileSync, rmdirSync, statSync } from 'node:fs';
 import { join, relative } from 'node:path';
 import type { Cleanup } from '../../base/async.js';
@@ -10,6 +9,7 @@ import { quote } from '../../base/text.js';
 import { holdDirectory, withDirectory } from '../../hosts/local/descriptors.js';
 import { mirrorTree, removeExcluded, type SourceTree } from '../../native/image.js';
 import * as btrfs from '../../native/subvolumes.js';
+import { TOP_LEVEL_ID } from '../../native/subvolumes.js';
 import { tryLock } from '../../native/system.js';
 import type { Card } from '../card.js';
 import { imagePatterns, literal } from '../excludes.js';

@@ -1,10 +1,10 @@
 import type { Survey, SurveyedSeries } from '../../backup/survey.js';
-import { quote } from '../../base/text.js';
+import { listSome, quote } from '../../base/text.js';
 import type { Job, TargetConfig } from '../../plan/job.js';
 import { locationText } from '../../plan/location.js';
 import { checkApart, checkFilesystem, type Filesystem, readFilesystem } from './filesystem.js';
 import { type Finding, finding, passed } from './finding.js';
-import { checkAbandoned, checkForgottenPins, checkTargetLeftovers } from './leftovers.js';
+import { checkAbandoned, checkBackups, checkCheckpoints, checkForgottenPins } from './leftovers.js';
 
 const AWAY = ['TARGET_ABSENT', 'LINK_LOST', 'NOT_BTRFS'];
 
@@ -27,7 +27,7 @@ async function checkTarget(
     const { code = '', message = '', hint = 'Mend that, or take the target out.' } = run.failures.get(label) ?? {};
     return [finding('target', optional && AWAY.includes(code) ? 'note' : 'error', message, hint)];
   }
-  const findings = [passed('target', `${quote(label)} can be used`), ...(await checkTargetLeftovers(open))];
+  const findings = [passed('target', `${quote(label)} can be used`), ...checkCheckpoints(open)];
   if (!('path' in location)) return findings;
   if (location.ssh) return [...findings, remoteNote('target', label)];
   const filesystem = await readFilesystem(location.path);
@@ -37,7 +37,7 @@ async function checkTarget(
   return [...findings, ...(await checkAbandoned(location.path))];
 }
 
-export async function checkJob(job: Job, { runs, nested, error }: Survey): Promise<Finding[]> {
+export async function checkJob(job: Job, { runs, nested, gone, error }: Survey): Promise<Finding[]> {
   const label = locationText(job.source);
   const findings = [
     error
@@ -52,17 +52,22 @@ export async function checkJob(job: Job, { runs, nested, error }: Survey): Promi
   if (job.source.ssh) findings.push(remoteNote('source', label));
   const source = job.source.ssh || error?.code === 'NOT_FOUND' ? undefined : await readFilesystem(job.source.path);
   if (source) findings.push(...checkFilesystem(source));
-  for (const { warning, errors } of nested) {
-    // The warning of a run ends in its remedy.
-    const [, message = warning, remedy = 'Use --recursive or --exclude.'] =
-      /^(.*)\. (Include them .*)$/s.exec(warning ?? '') ?? [];
-    if (message)
+  for (const { warnings, errors } of nested) {
+    for (const { message, remedy } of warnings)
       findings.push(finding('nested', 'warning', message, `${remedy} The config keys are recursive and exclude.`));
     findings.push(
       ...errors.map((each) => finding('nested', 'error', each.message, each.hint ?? 'Leave it out with --exclude.')),
     );
   }
+  if (gone.length > 0) {
+    const paths = listSome(gone.map(({ nestedIn }) => quote(nestedIn?.path ?? '')));
+    const message = `${quote(label)} has backups or snapshots of nested subvolumes that are gone: ${paths}`;
+    findings.push(finding('nested', 'note', message, 'The last of each stays until you prune with --delete-gone.'));
+  }
   for (const run of runs) {
+    for (const open of run.targets) findings.push(...checkBackups(open, run.series.layout.key));
+    // A nested series shares its folder and its targets with the outermost.
+    if (run.series.nestedIn) continue;
     for (const directory of job.source.ssh ? [] : [run.series.source.path, run.series.folder])
       findings.push(...(await checkAbandoned(directory)));
     findings.push(...checkForgottenPins(run));

@@ -42,40 +42,33 @@ export async function checkAbandoned(directory: string): Promise<Finding[]> {
     : [];
 }
 
-export async function checkTargetLeftovers({ target, backups }: SurveyedTarget): Promise<Finding[]> {
-  const findings: Finding[] = [];
-  const where = quote(target.label);
-  const broken = backups
-    .filter(({ time, lineage }) => time !== undefined && !isIntact(lineage))
-    .map(({ name }) => quote(name));
-  if (broken.length > 0) {
-    findings.push(
-      finding(
-        'leftovers',
-        'warning',
-        `${where} holds backups that are half received, or were changed afterwards: ${listSome(broken)}`,
-        'They are never pruned. Save what you need from them, then remove them with `btrfs subvolume delete`.',
-      ),
-    );
-  }
-  const checkpoints = (await target.listRecords().catch(() => [])).flatMap((name) => parseCheckpoint(name) ?? []);
-  if (checkpoints.length > 0)
-    findings.push(
-      finding(
-        'leftovers',
-        'note',
-        `${where} holds ${plural(checkpoints.length, 'checkpoint')} of an unfinished transfer`,
-        'The next run goes on from there.',
-      ),
-    );
-  return findings;
+export function checkBackups({ target, catalog }: SurveyedTarget, key: string): Finding[] {
+  const broken = catalog.entriesOf(key).flatMap(({ name, lineage }) => (isIntact(lineage) ? [] : quote(name)));
+  if (broken.length === 0) return [];
+  return [
+    finding(
+      'leftovers',
+      'warning',
+      `${quote(target.label)} holds backups that are half received, or were changed afterwards: ${listSome(broken)}`,
+      'They are never pruned. Save what you need from them, then remove them with `btrfs subvolume delete`.',
+    ),
+  ];
+}
+
+export function checkCheckpoints({ target, catalog }: SurveyedTarget): Finding[] {
+  const { length } = [...catalog.files].filter((name) => parseCheckpoint(name));
+  const message = `${quote(target.label)} holds ${plural(length, 'checkpoint')} of an unfinished transfer`;
+  return length > 0 ? [finding('leftovers', 'note', message, 'The next run goes on from there.')] : [];
 }
 
 /** A target that was taken out of the job still pins a snapshot, and with it all that has been deleted since. */
 export function checkForgottenPins({ state, configs, series }: SurveyedSeries): Finding[] {
   const current = configs.map(({ location }) => locationText(location));
   return Object.entries(state.data.targets).flatMap(([label, { disks }]) => {
-    const pinned = Object.values(disks).flatMap(({ pin }) => (pin ? quote(pin.name) : []));
+    const isFollowed = (disk: string): boolean => state.aliasesOf(label, disk).some((alias) => current.includes(alias));
+    const pinned = Object.entries(disks).flatMap(([disk, { pin }]) =>
+      pin && !isFollowed(disk) ? quote(pin.name) : [],
+    );
     if (pinned.length === 0 || current.includes(label)) return [];
     return finding(
       'leftovers',

@@ -1,16 +1,17 @@
 import { relative } from 'node:path';
 import { type SurveyedSeries, type SurveyedTarget, surveyJob } from '../../backup/survey.js';
 import { mapLimited } from '../../base/async.js';
+import { cached } from '../../base/collections.js';
 import type { Context } from '../../base/context.js';
 import { SnapferryError, throwIfAborted } from '../../base/errors.js';
 import { isWithin } from '../../base/paths.js';
 import { listSome, quote } from '../../base/text.js';
 import { formatSeconds } from '../../base/units.js';
 import { withConnections } from '../../hosts/connections.js';
+import { identityOf, type Lineage } from '../../plan/identity.js';
 import type { Job, TargetConfig } from '../../plan/job.js';
 import { locationText } from '../../plan/location.js';
 import type { SpaceInfo } from '../../plan/space.js';
-import { Holdings, planTarget } from '../../plan/transfers.js';
 import type { DiskState } from '../../series/state.js';
 import type { Newest, StatusReport, TargetStatus, VolumeStatus } from './report.js';
 
@@ -22,20 +23,28 @@ interface Clock {
 interface Dated {
   name: string;
   time: number;
+  lineage?: Lineage | undefined;
 }
 
 type Contents = Pick<TargetStatus, 'backup_count' | 'kept' | 'newest' | 'pending' | 'free_bytes' | 'total_bytes'>;
 
+// Two machines' clocks differ a little.
+const CLOCK_SKEW_MS = 5 * 60_000;
+
 const iso = (time: number): string => new Date(time).toISOString();
 
+/** One that is dated in the future came from a wrong clock, so it counts from when it was made here, if that is known. */
 function newestOf(item: Dated | undefined, { now }: Clock): Newest | null {
-  return item
-    ? { name: item.name, time: iso(item.time), age_seconds: Math.max(Math.floor((now - item.time) / 1000), 0) }
-    : null;
+  if (!item) return null;
+  const arrival = (item.lineage?.createdAt ?? 0) * 1000;
+  const time = item.time > now + CLOCK_SKEW_MS && arrival > 0 && arrival < item.time ? arrival : item.time;
+  return { name: item.name, time: iso(time), age_seconds: Math.max(Math.floor((now - time) / 1000), 0) };
 }
 
+/** A time in the future proves nothing. */
 function isStale(time: string | undefined, { now, maxAgeSeconds }: Clock): boolean {
-  return maxAgeSeconds !== undefined && (time === undefined || now - Date.parse(time) > maxAgeSeconds * 1000);
+  const age = now - Date.parse(time ?? '');
+  return maxAgeSeconds !== undefined && !(age <= maxAgeSeconds * 1000 && age >= -CLOCK_SKEW_MS);
 }
 
 async function roomOf(
@@ -47,37 +56,34 @@ async function roomOf(
   return { free_bytes: Math.min(space.availableBytes, ...underQuotas), total_bytes: space.totalBytes };
 }
 
+/** The series of a job share their targets, so each place is measured once. */
+type Measure = (place: string, measure: () => Promise<SpaceInfo | undefined>) => ReturnType<typeof roomOf>;
+
 async function foundAt(
-  { target, backups, config }: SurveyedTarget,
-  run: SurveyedSeries,
+  { target, backups, pending }: SurveyedTarget,
   clock: Clock,
+  measure: Measure,
 ): Promise<Contents> {
-  const holdings = new Holdings(run.snapshots, backups);
-  const history = holdings.history().flatMap(({ backup, time }) => (backup ? { name: backup.name, time } : []));
-  const { missing, blocked } = planTarget(
-    holdings,
-    run.snapshots.filter(({ sendable }) => sendable),
-    config.retention,
-    clock.now,
-  );
-  const stuck = blocked.filter(({ by }) => !(run.series.layout.namesAreUnique && by.lineage.readOnly));
   return {
-    backup_count: history.length,
-    kept: history.map(({ time }) => iso(time)),
-    newest: newestOf(history.at(-1), clock),
-    pending: [...stuck.map(({ snapshot }) => snapshot), ...missing].map(({ name }) => name),
-    ...(await roomOf(target.space())),
+    backup_count: backups.length,
+    kept: backups.map(({ time }) => iso(time)),
+    newest: newestOf(backups.at(-1), clock),
+    pending,
+    ...(await measure(target.label, () => target.space())),
   };
 }
 
 /** What the source remembers of a target that is away: the newest pin of its disks. */
 function recordedFor(disks: readonly DiskState[], run: SurveyedSeries, clock: Clock): Contents {
-  const pins = disks.flatMap(({ pin }) => (pin ? { name: pin.name, time: Date.parse(pin.time) } : []));
+  const pins = disks.flatMap(({ pin }) => {
+    const place = run.snapshots.findIndex(({ lineage }) => identityOf(lineage) === pin?.uuid);
+    return pin ? { name: pin.name, time: Date.parse(pin.time), place, lineage: run.snapshots[place]?.lineage } : [];
+  });
   const pin = pins
     .filter(({ time }) => !Number.isNaN(time))
-    .sort((one, other) => one.time - other.time)
+    .sort((one, other) => (one.place < 0 || other.place < 0 ? one.time - other.time : one.place - other.place))
     .at(-1);
-  const pinned = run.snapshots.findIndex(({ name }) => name === pin?.name);
+  const pinned = pin?.place ?? -1;
   const later =
     pinned >= 0 ? run.snapshots.slice(pinned + 1) : run.snapshots.filter(({ time }) => !pin || time > pin.time);
   const pending = later.filter(({ sendable }) => sendable).map(({ name }) => name);
@@ -88,6 +94,7 @@ async function targetStatus(
   { location, optional }: TargetConfig,
   run: SurveyedSeries,
   clock: Clock,
+  measure: Measure,
 ): Promise<TargetStatus> {
   const label = locationText(location);
   const open = run.targets.find(({ target }) => target.label === label);
@@ -95,7 +102,7 @@ async function targetStatus(
   const relevant = Object.entries(disks).flatMap(([identity, disk]) =>
     !open || open.identity === identity ? disk : [],
   );
-  const contents = open ? await foundAt(open, run, clock) : recordedFor(relevant, run, clock);
+  const contents = open ? await foundAt(open, clock, measure) : recordedFor(relevant, run, clock);
   const lastSuccess = relevant
     .flatMap((disk) => disk.lastSuccess ?? [])
     .sort()
@@ -117,21 +124,17 @@ async function targetStatus(
 
 async function snapshotsAreStale({ job, series, snapshots }: SurveyedSeries, clock: Clock): Promise<boolean> {
   const newest = snapshots.at(-1);
-  if (!isStale(newest && iso(newest.time), clock)) return false;
+  if (!isStale(newestOf(newest, clock)?.time, clock)) return false;
   if (!newest || !job.onlyOnChange) return true;
   const { host, source, folder } = series;
   const ignored = isWithin(folder, source.path) ? relative(source.path, folder) : undefined;
   return host.hasChanged(source.path, newest.path, ignored).catch(() => true);
 }
 
-async function volumeStatus(job: Job, run: SurveyedSeries, clock: Clock): Promise<VolumeStatus> {
+async function volumeStatus(job: Job, run: SurveyedSeries, clock: Clock, measure: Measure): Promise<VolumeStatus> {
   const { series, snapshots, state } = run;
   const { layout } = series;
-  layout.reconcile?.(
-    snapshots,
-    run.targets.flatMap(({ backups }) => backups),
-  );
-  const targets = await Promise.all(job.targets.map((config) => targetStatus(config, run, clock)));
+  const targets = await Promise.all(job.targets.map((config) => targetStatus(config, run, clock, measure)));
   return {
     source: series.label,
     series: layout.own?.prefix ?? layout.key,
@@ -142,7 +145,7 @@ async function volumeStatus(job: Job, run: SurveyedSeries, clock: Clock): Promis
     pins: Object.entries(state.data.targets).flatMap(([target, { disks }]) =>
       Object.entries(disks).flatMap(([disk, { pin }]) => (pin ? { snapshot: pin.name, target, disk } : [])),
     ),
-    ...(await roomOf(series.host.space(series.source.path, undefined))),
+    ...(await measure(series.label, () => series.host.space(series.source.path, undefined))),
     last_error: state.data.lastError ?? null,
     targets,
   };
@@ -179,7 +182,9 @@ export function readStatus(
     const perJob = await mapLimited(jobs, jobs.length, (job) =>
       surveyJob(job, jobs, connections, async ({ runs, nested, error }) => {
         const errors = [error ?? [], ...nested.map((each) => each.errors)].flat();
-        const found = await Promise.all(runs.map((run) => volumeStatus(job, run, clock)));
+        const rooms = new Map<string, ReturnType<Measure>>();
+        const measure: Measure = (place, space) => cached(rooms, place, () => roomOf(space()));
+        const found = await mapLimited(runs, 4, (run) => volumeStatus(job, run, clock, measure));
         return errors[0] ? [...found, unreadable(job, errors[0], clock)] : found;
       }),
     );

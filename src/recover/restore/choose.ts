@@ -1,8 +1,11 @@
+import type { Logger } from '../../base/context.js';
 import { SnapferryError, usageError } from '../../base/errors.js';
 import { plural, quote } from '../../base/text.js';
-import { isIntact } from '../../plan/identity.js';
+import { identityOf, isIntact } from '../../plan/identity.js';
 import { formatTimestamp } from '../../plan/names.js';
-import type { Catalog, CatalogEntry, CatalogSeries } from '../../series/catalog.js';
+import type { Backup, Entry } from '../../plan/transfers.js';
+import type { Catalog, CatalogSeries } from '../../series/catalog.js';
+import { type LeftOut, readRecord } from '../../series/records.js';
 
 export interface Choice {
   prefix?: string | undefined;
@@ -13,7 +16,7 @@ export interface Choice {
 
 export interface Chosen {
   series: CatalogSeries;
-  entry: CatalogEntry;
+  entry: Entry;
 }
 
 export interface NestedChoice extends Chosen {
@@ -25,13 +28,13 @@ function chooseSeries({ target, series }: Catalog, { prefix, snapshot }: Choice)
   const matching = series.filter((each) => {
     if (snapshot !== undefined)
       return each.entries.some(({ name }) => name === snapshot) && (prefix ?? each.prefix) === each.prefix;
-    return prefix === undefined ? !each.record?.nestedIn : each.prefix === prefix;
+    return prefix === undefined ? !each.claim?.nestedIn : each.prefix === prefix;
   });
   const [only] = matching;
   if (only && matching.length === 1) return only;
   const listing = (only ? matching : series).map(
     (each) =>
-      `\n  ${quote(each.prefix)}: ${plural(each.entries.length, 'backup')}${each.record ? ` of ${quote(`${each.record.owner.host}:${each.record.owner.source}`)}` : ''}`,
+      `\n  ${quote(each.prefix)}: ${plural(each.entries.length, 'backup')}${each.claim ? ` of ${quote(`${each.claim.owner.host}:${each.claim.owner.source}`)}` : ''}`,
   );
   if (only)
     throw usageError(`${quote(target.label)} holds several series:${listing.join('')}`, 'Choose one with --prefix.');
@@ -43,8 +46,15 @@ function chooseSeries({ target, series }: Catalog, { prefix, snapshot }: Choice)
   );
 }
 
+/** A backup whose name fits no series stands for one of its own. */
+function seriesFor(catalog: Catalog, backup: Backup): CatalogSeries {
+  const entries = [Object.assign(backup, { time: backup.time ?? 0 })];
+  return catalog.seriesOf(backup) ?? { key: '', prefix: '', claim: undefined, entries };
+}
+
 export function chooseBackup(catalog: Catalog, choice: Choice): Chosen {
-  const series = chooseSeries(catalog, choice);
+  const stranger = catalog.others.find(({ name, lineage }) => name === choice.snapshot && lineage.receivedUuid);
+  const series = stranger ? seriesFor(catalog, stranger) : chooseSeries(catalog, choice);
   const { snapshot, before = Number.POSITIVE_INFINITY } = choice;
   const entry = series.entries.findLast(({ name, time }) =>
     snapshot === undefined ? time <= before : name === snapshot,
@@ -63,22 +73,42 @@ export function chooseBackup(catalog: Catalog, choice: Choice): Chosen {
   return { series, entry };
 }
 
-/** The backups of nested subvolumes from the same run, outer ones first, and the paths of those that have none from it. */
-export function chooseNested(
-  { series }: Catalog,
-  { series: outermost, entry }: Chosen,
-): { found: NestedChoice[]; lacking: string[] } {
-  const found: NestedChoice[] = [];
-  const lacking: string[] = [];
-  const stamp = entry.name.slice(outermost.prefix.length);
+export interface Members {
+  /** Outer ones first. */
+  found: NestedChoice[];
+  /** The paths of the nested subvolumes that belong to it, and have no backup here. */
+  lacking: string[];
+  /** What the run that made it did not back up with it. */
+  leftOut: LeftOut[];
+}
+
+/** Without a record, the names and times say what belongs together. */
+function membersByName({ series }: Catalog, { series: outermost, entry }: Chosen): Members {
+  const members: Members = { found: [], lacking: [], leftOut: [] };
+  const ending = entry.name.slice(outermost.prefix.length);
   for (const each of series) {
-    const { prefix, path = '' } = each.record?.nestedIn ?? {};
+    const { prefix, path = '' } = each.claim?.nestedIn ?? {};
     if (prefix !== outermost.prefix) continue;
     const sameRun =
-      each.entries.find(({ name }) => name === each.prefix + stamp) ??
+      each.entries.find(({ name }) => name === each.prefix + ending) ??
       each.entries.findLast(({ time }) => time === entry.time);
-    if (sameRun) found.push({ series: each, entry: sameRun, path });
-    else if (each.entries.some(({ time }) => time < entry.time)) lacking.push(path);
+    if (sameRun) members.found.push({ series: each, entry: sameRun, path });
+    else if (each.entries.some(({ time }) => time < entry.time)) members.lacking.push(path);
   }
-  return { found: found.sort((one, other) => one.path.length - other.path.length), lacking };
+  return members;
+}
+
+/** The backups of the nested subvolumes from the same run, and what it lacks. */
+export async function chooseNested(catalog: Catalog, chosen: Chosen, log: Logger): Promise<Members> {
+  const file = catalog.recordOf(identityOf(chosen.entry.lineage));
+  const { nested, leftOut = [] } = (file && (await readRecord(catalog.target, file, log))) ?? {};
+  const members: Members = nested ? { found: [], lacking: [], leftOut } : membersByName(catalog, chosen);
+  for (const { path, identity } of nested ?? []) {
+    const copies = catalog.withIdentity(identity);
+    const backup = copies.find(({ lineage }) => isIntact(lineage)) ?? copies[0];
+    if (backup) members.found.push({ series: seriesFor(catalog, backup), entry: backup as Entry, path });
+    else members.lacking.push(path);
+  }
+  members.found.sort((one, other) => one.path.length - other.path.length);
+  return members;
 }

@@ -4,7 +4,7 @@ import type { Context } from '../../base/context.js';
 import { usageError } from '../../base/errors.js';
 import { withConnections } from '../../hosts/connections.js';
 import type { TargetConfig } from '../../plan/job.js';
-import { openCatalog } from '../../series/catalog.js';
+import { openCatalog } from '../../series/open-catalog.js';
 import { type Choice, chooseBackup } from './choose.js';
 import { normaliseSubpath, restoreFiles } from './subpath.js';
 import { type Restored, restoreSubvolume } from './subvolume.js';

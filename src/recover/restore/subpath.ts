@@ -3,7 +3,7 @@ import { basename, dirname, join } from 'node:path';
 import { asError, failureOf, hasErrno, SnapferryError, usageError } from '../../base/errors.js';
 import { isWithin } from '../../base/paths.js';
 import { programFailure, runProgram, startProgram } from '../../base/process.js';
-import { shellQuote as q, quote } from '../../base/text.js';
+import { listSome, shellQuote as q, quote } from '../../base/text.js';
 import type { Connections } from '../../hosts/connections.js';
 import { holdSubvolume, withDirectory } from '../../hosts/local/descriptors.js';
 import { RemoteShell } from '../../hosts/ssh/remote-shell.js';
@@ -33,8 +33,11 @@ export function normaliseSubpath(text: string): string {
 }
 
 /** A path under a nested subvolume is in that one's backup. */
-function locate({ catalog, chosen, subpath, warn }: FileRestore): Chosen & { subpath: string } {
-  const { found } = chooseNested(catalog, chosen);
+async function locate({ catalog, chosen, subpath, warn, context }: FileRestore): Promise<Chosen & { subpath: string }> {
+  const { found, lacking, leftOut } = await chooseNested(catalog, chosen, context.log);
+  const isWanted = (path: string): boolean => subpath === '.' || isWithin(path, subpath) || isWithin(subpath, path);
+  const absent = [...lacking, ...leftOut.map(({ path }) => path)].filter(isWanted).map(quote);
+  if (absent.length > 0) warn(`${chosen.entry.name} has nothing of the subvolumes at ${listSome(absent, 20)}`);
   for (const { path } of found.filter(
     (each) => each.path !== subpath && (subpath === '.' || isWithin(each.path, subpath)),
   )) {
@@ -112,7 +115,7 @@ function destinationFor({ path, subpath }: FileRestore): string {
 export async function restoreFiles(restore: FileRestore): Promise<Restored> {
   const { catalog, context, cleanup } = restore;
   const { target } = catalog;
-  const wanted = locate(restore);
+  const wanted = await locate(restore);
   const path = destinationFor(restore);
   const folder = dirname(path);
   for (const name of readdirSync(folder).filter((each) => each.startsWith(HOLDING_PREFIX))) {

@@ -3,7 +3,7 @@ import { type Cleanup, withCleanup } from '../../base/async.js';
 import type { Context } from '../../base/context.js';
 import { asError, failureOf, SnapferryError } from '../../base/errors.js';
 import { uniqueSuffix } from '../../base/files.js';
-import { pathText, quote } from '../../base/text.js';
+import { listSome, pathText, quote } from '../../base/text.js';
 import { holdSubvolume } from '../../hosts/local/descriptors.js';
 import { probe } from '../../hosts/local/probe.js';
 import { applyFlags, graft } from '../../native/recovery.js';
@@ -116,9 +116,22 @@ function putInPlace(built: string, path: string, exists: boolean): string | null
 export async function restoreSubvolume(restore: SubvolumeRestore): Promise<Restored> {
   const { catalog, chosen, context, cleanup } = restore;
   const { path, exists } = checkDestination(restore);
-  const { found, lacking } = chooseNested(catalog, chosen);
+  const { found, lacking, leftOut } = await chooseNested(catalog, chosen, context.log);
   for (const each of lacking)
     restore.warn(`the nested subvolume ${quote(each)} has no backup from the same run, and is left out`);
+  const unexpected = leftOut.filter(({ reason }) => reason !== 'excluded' && reason !== 'volume');
+  const names = (list: typeof leftOut): string =>
+    listSome(
+      list.map((each) => quote(each.path)),
+      20,
+    );
+  if (unexpected.length > 0)
+    restore.warn(
+      `${chosen.entry.name} was made without these subvolumes, so they are not restored: ${names(unexpected)}`,
+    );
+  const intended = leftOut.filter((each) => !unexpected.includes(each));
+  if (intended.length > 0)
+    context.log.info(`Not in this backup, being excluded or volumes of their own: ${names(intended)}`);
   const wanted = [{ ...chosen, path: '' }, ...found];
 
   const bench = await Workbench.in(dirname(path), cleanup, context);

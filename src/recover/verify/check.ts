@@ -1,7 +1,8 @@
 import type { Context } from '../../base/context.js';
 import type { Finding } from '../../native/recovery.js';
 import type { TargetConfig } from '../../plan/job.js';
-import type { Catalog, CatalogEntry, CatalogSeries } from '../../series/catalog.js';
+import type { Entry } from '../../plan/transfers.js';
+import type { Catalog, CatalogSeries } from '../../series/catalog.js';
 
 export interface VerifyRequest {
   level: 'metadata' | 'stream' | 'full';
@@ -25,7 +26,7 @@ export interface Check {
   catalog: Catalog;
   config: TargetConfig;
   series: CatalogSeries;
-  verdicts: Map<CatalogEntry, BackupVerdict>;
+  verdicts: Map<Entry, BackupVerdict>;
   request: VerifyRequest;
   context: Context;
 }

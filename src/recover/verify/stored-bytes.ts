@@ -1,11 +1,11 @@
-import type { CatalogEntry } from '../../series/catalog.js';
+import type { Entry } from '../../plan/transfers.js';
 import { ArchiveTarget } from '../../targets/archive/archive-target.js';
 import { BtrfsTarget } from '../../targets/btrfs-target.js';
 import type { Check } from './check.js';
 
 export async function checkStoredBytes(
   { catalog: { target }, verdicts, context }: Check,
-  entries: CatalogEntry[],
+  entries: Entry[],
 ): Promise<void> {
   if (target instanceof BtrfsTarget) {
     const findings = await target.scrub(

@@ -3,7 +3,8 @@ import type { Context } from '../../base/context.js';
 import { quote } from '../../base/text.js';
 import { withConnections } from '../../hosts/connections.js';
 import type { TargetConfig } from '../../plan/job.js';
-import { type CatalogEntry, openCatalog } from '../../series/catalog.js';
+import type { Entry } from '../../plan/transfers.js';
+import { openCatalog } from '../../series/open-catalog.js';
 import type { BackupVerdict, VerifyRequest } from './check.js';
 import { compareWithSource } from './compare.js';
 import { checkMetadata } from './metadata.js';
@@ -23,14 +24,11 @@ export function verifyLocation(config: TargetConfig, request: VerifyRequest, con
     const catalog = await openCatalog(config, connections);
     const backups: BackupVerdict[] = [];
     for (const series of catalog.series.filter(
-      (each) => prefix === undefined || [each.prefix, each.record?.nestedIn?.prefix].includes(prefix),
+      (each) => prefix === undefined || [each.prefix, each.claim?.nestedIn?.prefix].includes(prefix),
     )) {
       const entries = series.entries.filter(({ name }) => (snapshot ?? name) === name);
       const verdicts = new Map(
-        entries.map((entry): [CatalogEntry, BackupVerdict] => [
-          entry,
-          { name: entry.name, compared: false, problems: [] },
-        ]),
+        entries.map((entry): [Entry, BackupVerdict] => [entry, { name: entry.name, compared: false, problems: [] }]),
       );
       const check = { catalog, config, series, verdicts, request, context };
       checkMetadata(check);

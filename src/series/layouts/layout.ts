@@ -1,31 +1,39 @@
-import type { Backup, Snapshot } from '../../plan/transfers.js';
-import type { Naming } from '../../targets/target.js';
+import type { Lineage } from '../../plan/identity.js';
+import type { SeriesNames } from '../../plan/names.js';
+import { filesystemTag, type Stamp } from '../../plan/stamp.js';
+import type { Backup, Entry, Snapshot } from '../../plan/transfers.js';
+import type { SideFile } from '../../targets/target.js';
+import type { SnapshotRecord } from '../records.js';
 
 export interface SeriesSnapshot extends Snapshot {
   /** If not, it serves only as a parent. */
   sendable: boolean;
-  sideText?: string | undefined;
+  sideFile?: SideFile | undefined;
   /** For another tool's writable snapshot: the name of the read-only copy to make and send in its place. */
   copyAs?: string | undefined;
+  /** For such a copy: the UUID of what its original was taken of. */
+  takenOf?: string | null;
+  /** For one that this run has taken. */
+  record?: SnapshotRecord | undefined;
 }
 
-/** A series whose snapshots snapferry takes and prunes itself. */
-export interface OwnSeries {
-  readonly prefix: string;
-  readonly timestampFormat: string;
-  /** For a snapshot taken at `now`: a name that is neither in the last listing nor in `alsoTaken`, and its time. */
-  next(now: number, alsoTaken: readonly string[]): { name: string; time: number };
+export interface Listing {
+  /** The UUID of the filesystem that the snapshots are on. */
+  filesystem: string;
+  /** The series' entries in the catalog of the snapshot folder. */
+  entries: readonly Entry[];
 }
 
 /** Where a series' snapshots are, what they are called, and whose they are. */
 export interface Layout {
   /** Names the series' files in the private folders of its source and its targets. */
   readonly key: string;
-  readonly naming: Naming;
-  /** Undefined for another tool's snapshots, which are only sent. */
-  readonly own?: OwnSeries;
+  /** Set if snapferry takes and prunes the snapshots. Another tool's are only sent, and each has a folder of its own. */
+  readonly own?: SeriesNames;
+  /** For another tool's snapshots: where the subvolume that they are taken of usually is. */
+  readonly liveSubvolume?: string | undefined;
   /** Oldest first. */
-  list(): Promise<SeriesSnapshot[]>;
+  list(listing: Listing): Promise<SeriesSnapshot[]>;
   /** Adapts names to what the targets already hold. */
   reconcile?(snapshots: SeriesSnapshot[], backups: readonly Backup[]): void;
   /** Whether a backup's name alone shows that the snapshot has been sent. */
@@ -34,4 +42,7 @@ export interface Layout {
   keepPins?(snapshots: readonly SeriesSnapshot[], pinned: ReadonlySet<string>): Promise<void>;
 }
 
-export const byGeneration = (one: bigint, other: bigint): number => Number(one - other);
+/** What the filesystem knows in place of a record. Of a received snapshot it knows only when that arrived. */
+export function stampWithoutRecord({ receivedUuid, otransid }: Lineage, time: number, filesystem: string): Stamp {
+  return { sequence: 0, time, filesystem: filesystemTag(filesystem), generation: receivedUuid ? 0 : Number(otransid) };
+}

@@ -1,12 +1,13 @@
-import { dirname, join } from 'node:path';
+import { basename, dirname, join } from 'node:path';
 import { type Host, PRIVATE_FOLDER } from '../../hosts/host.js';
-import { contentGeneration, identityOf, isIntact } from '../../plan/identity.js';
+import { identityOf, isIntact } from '../../plan/identity.js';
 import type { SnapperSettings } from '../../plan/job.js';
+import { inOrder } from '../../plan/order.js';
 import type { Backup } from '../../plan/transfers.js';
-import type { Naming } from '../../targets/target.js';
-import { byGeneration, type Layout, type SeriesSnapshot } from './layout.js';
+import { type Layout, type Listing, type SeriesSnapshot, stampWithoutRecord } from './layout.js';
 
-const SIDE_FILE = 'info.xml';
+export const SNAPPER_KEY = 'snapper';
+export const SNAPPER_SIDE_FILE = 'info.xml';
 const PIN = /^snapper-pin-(\d+)-(\d+)-/;
 
 export const isSnapperName = (name: string): boolean => /^\d+\/snapshot$/.test(name);
@@ -14,58 +15,62 @@ export const isSnapperName = (name: string): boolean => /^\d+\/snapshot$/.test(n
 const element = (xml: string | undefined, name: string): string | undefined =>
   new RegExp(`<${name}>\\s*([^<]*?)\\s*</${name}>`).exec(xml ?? '')?.[1];
 
-function dateOf(xml: string | undefined): number | undefined {
+export function snapperTime(xml: string | undefined): number | undefined {
   const time = Date.parse(`${element(xml, 'date')?.replace(' ', 'T')}Z`);
   return Number.isNaN(time) ? undefined : time;
 }
 
-export const SNAPPER_NAMING: Naming = {
-  depth: 2,
-  sideFile: SIDE_FILE,
-  timeOf: (name, sideText) => (/^\d+(_\d+)?\/snapshot$/.test(name) ? dateOf(sideText) : undefined),
-};
+/** Of a snapshot or a backup, whose name may have `_N` after the number. */
+export function snapperNumber(name: string): number | undefined {
+  return /^\d+(_\d+)?\/snapshot$/.test(name) ? Number.parseInt(name, 10) : undefined;
+}
 
 /** snapper's `<folder>/<number>/snapshot`. They are sent as they are, and never changed or pruned. */
 export class SnapperLayout implements Layout {
-  readonly key = 'snapper';
-  readonly naming = SNAPPER_NAMING;
+  readonly key = SNAPPER_KEY;
+  readonly liveSubvolume: string | undefined;
 
   constructor(
     private readonly host: Host,
     private readonly folder: string,
     private readonly settings: SnapperSettings,
-  ) {}
+  ) {
+    this.liveSubvolume = basename(folder) === '.snapshots' ? dirname(folder) : undefined;
+  }
 
-  async list(): Promise<SeriesSnapshot[]> {
+  async list({ filesystem }: Listing): Promise<SeriesSnapshot[]> {
     const found = (await this.host.subvolumes(this.folder, 2)).filter(
       (each) => isSnapperName(each.name) && isIntact(each),
     );
-    const texts = await this.host.readFiles(found.map(({ name }) => join(this.folder, dirname(name), SIDE_FILE)));
+    const texts = await this.host.readFiles(
+      found.map(({ name }) => join(this.folder, dirname(name), SNAPPER_SIDE_FILE)),
+    );
     const snapshots = found.flatMap((lineage, index): SeriesSnapshot[] => {
       const sideText = texts[index];
-      const time = dateOf(sideText);
+      const time = snapperTime(sideText);
       // Without its info.xml, snapper is still making it, or is deleting it.
-      if (time === undefined) return [];
+      if (sideText === undefined || time === undefined) return [];
       return [
         {
           name: lineage.name,
           path: join(this.folder, lineage.name),
           time,
           lineage,
-          sideText,
+          sideFile: { name: SNAPPER_SIDE_FILE, text: sideText },
           sendable: this.isWanted(sideText, time),
         },
       ];
     });
     const present = new Set(snapshots.map(({ lineage }) => identityOf(lineage)));
     snapshots.push(...(await this.pins()).filter(({ lineage }) => !present.has(identityOf(lineage))));
-    // A pin was made later than its original, and has the original's generation as its stransid.
-    const age = ({ lineage }: SeriesSnapshot): bigint =>
-      lineage.receivedUuid ? lineage.stransid : contentGeneration(lineage);
-    return snapshots.sort(
-      (one, other) =>
-        byGeneration(age(one), age(other)) || Number.parseInt(one.name, 10) - Number.parseInt(other.name, 10),
-    );
+    for (const snapshot of snapshots) {
+      const { name, path, time, lineage } = snapshot;
+      snapshot.counter = snapperNumber(name);
+      snapshot.stamp = stampWithoutRecord(lineage, time, filesystem);
+      // A pin was made later than its original, and has the original's generation as its stransid.
+      if (PIN.test(basename(path))) snapshot.stamp.generation = Number(lineage.stransid);
+    }
+    return inOrder(snapshots);
   }
 
   private isWanted(xml: string | undefined, time: number): boolean {

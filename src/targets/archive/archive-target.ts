@@ -91,7 +91,8 @@ export class ArchiveTarget implements Target {
   }
 
   listRecords = async (): Promise<string[]> => [...(await this.store.list(PRIVATE_FOLDER)).keys()];
-  removeRecords = (names: string[], unflushed?: boolean): Promise<void> => this.store.remove(names.map(recordName), unflushed);
+  removeRecords = (names: string[], unflushed?: boolean): Promise<void> =>
+    this.store.remove(names.map(recordName), unflushed);
   sideTexts = async (names: string[]): Promise<(string | undefined)[]> =>
     names.map((name) => this.archives.get(name)?.manifest?.side_text);
 
@@ -134,7 +135,8 @@ export class ArchiveTarget implements Target {
     let link: Backup | undefined = parent;
     // A chain with a link that is missing, damaged or another tool's is not made longer.
     for (let incrementals = 0; link?.lineage.readOnly && !link.isForeign && incrementals < fullEvery; incrementals++) {
-      if (link.needs === undefined) return fullAfterSeconds === 0 || snapshot.time - (link.time ?? 0) < fullAfterSeconds * 1000;
+      if (link.needs === undefined)
+        return fullAfterSeconds === 0 || snapshot.time - (link.time ?? 0) < fullAfterSeconds * 1000;
       link = named(link.needs);
     }
     return false;

@@ -1,0 +1,35 @@
+import { failureOf, throwIfAborted } from '../../base/errors.js';
+import type { Verdict } from '../../plan/retention.js';
+import { fail, type SeriesRun } from '../series-run.js';
+
+interface Place<Item> {
+  label: string;
+  /** Null for the source. */
+  target: string | null;
+  remove(item: Item): Promise<void>;
+}
+
+/** One that cannot be deleted does not stop the rest. Returns the names of those that went, or in a dry run would. */
+export async function carryOut<Item extends { name: string }>(
+  run: SeriesRun,
+  place: Place<Item>,
+  verdicts: Verdict<Item>[],
+): Promise<Set<string>> {
+  const deleted = new Set<string>();
+  for (const { item, keep, reasons } of verdicts) {
+    throwIfAborted(run.context.signal);
+    const error = keep || run.job.dryRun ? undefined : await failureOf(() => place.remove(item));
+    run.report.retention.push({
+      location: place.label,
+      name: item.name,
+      action: keep ? 'keep' : 'delete',
+      reasons,
+      error,
+    });
+    if (error) fail(run, place.target, error.within(place.label));
+    if (keep || error) continue;
+    deleted.add(item.name);
+    if (!run.job.dryRun) run.context.log.info(`Deleted ${item.name} in ${place.label}: ${reasons.join(', ')}`);
+  }
+  return deleted;
+}

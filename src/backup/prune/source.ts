@@ -1,0 +1,87 @@
+import { quote } from '../../base/text.js';
+import { identityOf } from '../../plan/identity.js';
+import { locationText } from '../../plan/location.js';
+import { decideEnded, decideRetention, keepsAll, type Verdict } from '../../plan/retention.js';
+import type { Catalog } from '../../series/catalog.js';
+import type { SeriesSnapshot } from '../../series/layouts/layout.js';
+import { outerNameOf } from '../../series/nested/names.js';
+import { targetsOf } from '../../series/outstanding.js';
+import { dropRestoreBase } from '../../series/restore-base.js';
+import type { DiskState } from '../../series/state.js';
+import type { Shelf } from '../../targets/target.js';
+import { restoreBasesOf, type SeriesRun, warn } from '../series-run.js';
+import { carryOut } from './carry-out.js';
+
+/** Whether each target has been reached at some time, and each of its disks has a pin that `isWanted` picks. */
+function allDisksPin({ configs, state }: SeriesRun, isWanted: (identity: string) => boolean): boolean {
+  const pinsWanted = (disks: DiskState[]): boolean =>
+    disks.length > 0 && disks.every(({ pin }) => pin && isWanted(pin.uuid));
+  return (
+    configs.length > 0 &&
+    configs.every(({ location }) => pinsWanted(Object.values(state.data.targets[locationText(location)]?.disks ?? {})))
+  );
+}
+
+function judge(run: SeriesRun, folder: Catalog<Shelf>): Verdict<SeriesSnapshot>[] {
+  const { series, job, state, snapshots } = run;
+  const last = snapshots.at(-1);
+  // A series that has ended needs no next parent.
+  const isDelivered = series.isGone && last && allDisksPin(run, (identity) => identity === identityOf(last.lineage));
+  const pins = isDelivered || (series.isGone && job.deleteGone) ? undefined : state.pins();
+  const lockers = (name: string): Set<string> => {
+    // The file lacks these if the disk is full.
+    const fresh = run.failedTransfers.filter((each) => each.isLocked && [each.snapshot, each.parent].includes(name));
+    return new Set([...targetsOf(run.outstanding, name), ...fresh.map(({ target }) => target)]);
+  };
+  const protections = ({ name, lineage }: SeriesSnapshot): string[] => [
+    ...(pins?.get(identityOf(lineage)) ?? []).map((target) => `pinned for ${target}`),
+    ...[...lockers(name)].map((target) => `locked by an outstanding transfer to ${target}`),
+    ...(state.isTakenOfSource(lineage) ? [] : ['not taken of this source']),
+  ];
+  if (!series.isGone) return decideRetention(snapshots, job.retention, Date.now(), protections);
+  const partOf = ({ name }: SeriesSnapshot): string | undefined => folder.named(outerNameOf(series, name))?.name;
+  return decideEnded(
+    snapshots,
+    job.retention,
+    Date.now(),
+    { partOf, keepLast: !isDelivered && !job.deleteGone },
+    protections,
+  );
+}
+
+async function expireSnapshots(run: SeriesRun, folder: Catalog<Shelf>): Promise<void> {
+  const { series, job } = run;
+  const { host } = series;
+  if (!(await host.info()).mayDelete)
+    return warn(run, `${quote(series.label)} does not let this client delete, so it is not pruned from here`);
+  const remove = ({ path }: SeriesSnapshot): Promise<void> => host.deleteSubvolume(path, job.convertToWritable);
+  const deleted = await carryOut(run, { label: folder.target.label, target: null, remove }, judge(run, folder));
+  folder.forget(deleted);
+  if (deleted.size > 0 && job.syncDeletions && !job.dryRun)
+    await host.awaitDeletions(series.folder, run.context.signal);
+}
+
+export async function pruneSource(run: SeriesRun): Promise<void> {
+  const { series, job, folder } = run;
+  if (!folder) return;
+  if (!keepsAll(job.retention) || job.dryRun) await expireSnapshots(run, folder);
+  const { key } = series.layout;
+  // In a folder that is also a target, a record comes before its backup.
+  if (job.dryRun || folder.claims.sound.has(key) || !(await series.host.info()).mayDelete) return;
+  const stale = folder.recordsOf(key).filter(({ identity }) => folder.withIdentity(identity).length === 0);
+  await folder.removeFiles(
+    stale.map(({ file }) => file),
+    true,
+  );
+  if (series.isGone && folder.entriesOf(key).length === 0) await run.state.remove();
+}
+
+/** Deletes the copy that a restore left beside the source, once every disk has something newer. */
+export async function pruneRestoreBase(run: SeriesRun): Promise<void> {
+  const { series, snapshots } = run;
+  const madeFrom = series.live?.subvolume?.parentUuid;
+  const base = madeFrom && (await restoreBasesOf(run)).get(madeFrom);
+  if (!base) return;
+  const own = new Set(snapshots.filter(({ lineage }) => !lineage.receivedUuid).map(({ lineage }) => lineage.uuid));
+  if (allDisksPin(run, (identity) => own.has(identity))) await dropRestoreBase(series.host, base);
+}

@@ -1,0 +1,82 @@
+import { identityOf } from '../../plan/identity.js';
+import type { SeriesSnapshot } from '../../series/layouts/layout.js';
+import { fileOfRecord, readRecord, type SnapshotRecord, writeRecord } from '../../series/records.js';
+import { type PlannedTarget, type SeriesRun, warn } from '../series-run.js';
+
+/** All that can be said of a snapshot at any time after it was taken. */
+function describe({ series, state }: SeriesRun, { name, time, stamp, lineage }: SeriesSnapshot): SnapshotRecord {
+  const { owner, layout, nestedIn, live } = series;
+  const { parentUuid, receivedUuid } = lineage;
+  const isOfLive = !receivedUuid && parentUuid === live?.subvolume?.uuid;
+  return {
+    identity: identityOf(lineage),
+    name,
+    series: layout.key,
+    sequence: stamp?.sequence ?? 0,
+    time: new Date(time).toISOString(),
+    generation: stamp?.generation ?? 0,
+    source: {
+      host: owner.host,
+      path: live?.path ?? owner.source,
+      filesystem: owner.filesystem,
+      subvolume: isOfLive || state.isTakenOfSource(lineage) ? parentUuid : null,
+      madeFrom: (isOfLive && live?.subvolume?.parentUuid) || null,
+    },
+    nestedIn,
+  };
+}
+
+/** Writes the records of the snapshots that a job has just taken, each beside its snapshot. */
+export async function recordSnapshots(
+  runs: readonly SeriesRun[],
+  taken: ReadonlyMap<SeriesRun, SeriesSnapshot>,
+): Promise<void> {
+  for (const [run, snapshot] of taken) {
+    const record = describe(run, snapshot);
+    if (!run.outermost) {
+      const members = runs
+        .map((each) => ({ path: each.series.nestedIn?.path ?? '', made: taken.get(each) }))
+        .filter(({ path }) => path);
+      record.nested = members.flatMap(({ path, made }) => (made ? { path, identity: identityOf(made.lineage) } : []));
+      record.leftOut = [
+        ...run.leftOut,
+        ...members.flatMap(({ path, made }) => (made ? [] : { path, reason: 'failed' })),
+      ];
+    }
+    snapshot.record = record;
+    if (run.job.dryRun || !run.folder) continue;
+    const failure = await writeRecord(run.folder.target, record);
+    if (failure) warn(run, failure.message);
+    else run.folder.addRecord(fileOfRecord(record));
+  }
+}
+
+/** Gives a target the record of a snapshot that is about to be sent there, numbered for that store. */
+export async function recordAtTarget(run: SeriesRun, planned: PlannedTarget, snapshot: SeriesSnapshot): Promise<void> {
+  const { folder, context, series } = run;
+  const { target, catalog, sequences } = planned;
+  const identity = identityOf(snapshot.lineage);
+  const sequence = sequences.get(snapshot);
+  if (sequence === undefined || catalog.recordOf(identity) || planned.config.location.kind === 'shell') return;
+  // One attempt is enough: it may have been written without our hearing back, and must not be written twice.
+  sequences.delete(snapshot);
+  const file = snapshot.record ? undefined : folder?.recordOf(identity);
+  const known = snapshot.record ?? (folder && file && (await readRecord(folder.target, file, context.log)));
+  const { name, time, stamp } = snapshot;
+  const record = {
+    ...(known ?? describe(run, snapshot)),
+    ...{
+      name,
+      series: series.layout.key,
+      sequence,
+      time: new Date(time).toISOString(),
+      generation: stamp?.generation ?? 0,
+    },
+  };
+  const failure = await writeRecord(target, record).catch((thrown) => {
+    sequences.set(snapshot, sequence);
+    throw thrown;
+  });
+  if (!failure) catalog.addRecord(fileOfRecord(record));
+  else if (!(await target.listRecords()).includes(fileOfRecord(record).file)) warn(run, failure.message);
+}

@@ -1,0 +1,106 @@
+import { randomUUID } from 'node:crypto';
+import type { Logger } from '../base/context.js';
+import { asError, type SnapferryError } from '../base/errors.js';
+import { isInnerPath } from '../base/paths.js';
+import { isRecord, readState, type StateFormat, stateText } from '../base/state-file.js';
+import { isTimestampFormat } from '../plan/names.js';
+import type { Shelf } from '../targets/target.js';
+import { endsWork, privatePath } from './records.js';
+
+/** Who writes to a series. */
+export interface Owner {
+  host: string;
+  source: string;
+  filesystem: string;
+  /** The source's UUID. */
+  subvolume?: string | undefined;
+}
+
+/** For a nested subvolume: the prefix of the outermost series, and the path from there. */
+export interface NestedIn {
+  prefix: string;
+  path: string;
+}
+
+/** What a target keeps about each series in it. */
+export interface Claim {
+  owner: Owner;
+  /** Tells this series in this store from any other on the disk, by whatever path it is reached. */
+  id?: string | undefined;
+  /** Both absent for snapper's and Timeshift's snapshots. */
+  prefix?: string | undefined;
+  timestampFormat?: string | undefined;
+  /** Backups without records may still be named by these. */
+  earlierFormats?: string[] | undefined;
+  nestedIn?: NestedIn | undefined;
+}
+
+const SUFFIX = '.target.json';
+
+const isFormat = (value: unknown): boolean => typeof value === 'string' && isTimestampFormat(value);
+export const isNestedIn = (value: unknown): value is NestedIn =>
+  isRecord(value) && typeof value.prefix === 'string' && isInnerPath(value.path);
+
+const FORMAT: StateFormat<Claim> = {
+  version: 1,
+  isValid: (data): data is Record<string, unknown> & Claim =>
+    isRecord(data.owner) &&
+    typeof data.owner.source === 'string' &&
+    typeof (data.prefix ?? '') === 'string' &&
+    (data.timestampFormat === undefined || isFormat(data.timestampFormat)) &&
+    (data.earlierFormats === undefined ||
+      (Array.isArray(data.earlierFormats) && data.earlierFormats.every(isFormat))) &&
+    (data.nestedIn === undefined || isNestedIn(data.nestedIn)),
+};
+
+export const claimFile = (key: string): string => key + SUFFIX;
+
+export interface Claims {
+  /** By the series' key. */
+  sound: Map<string, Claim>;
+  /** These keep a run from writing to their series, and stop nothing else. */
+  unreadable: Map<string, SnapferryError>;
+}
+
+/** Reads the claims among the `files` of a private folder. */
+export async function readClaims(shelf: Shelf, files: readonly string[], log: Logger): Promise<Claims> {
+  const names = files.filter((file) => file.endsWith(SUFFIX));
+  const claims: Claims = { sound: new Map(), unreadable: new Map() };
+  const texts = await shelf.readRecords(names).catch(() => undefined);
+  for (const [index, name] of names.entries()) {
+    const key = name.slice(0, -SUFFIX.length);
+    try {
+      const text = texts ? texts[index] : (await shelf.readRecords([name]))[0];
+      const claim = readState(FORMAT, text, privatePath(shelf, name), log);
+      if (claim) claims.sound.set(key, claim);
+    } catch (thrown) {
+      if (endsWork(asError(thrown))) throw thrown;
+      claims.unreadable.set(key, asError(thrown));
+    }
+  }
+  return claims;
+}
+
+export function hasSameName(one: Owner, other: Owner): boolean {
+  return one.host === other.host && one.source === other.source && one.filesystem === other.filesystem;
+}
+
+export function isSameSource(one: Owner, other: Owner): boolean {
+  return hasSameName(one, other) || (one.subvolume !== undefined && one.subvolume === other.subvolume);
+}
+
+/** Writes the claim unless it says that already. What a later release has added to it stays. */
+export async function writeClaim(
+  shelf: Shelf,
+  key: string,
+  wanted: Claim,
+  existing: Claim | undefined,
+): Promise<Claim> {
+  const formats = new Set([...(existing?.earlierFormats ?? []), existing?.timestampFormat ?? []].flat());
+  formats.delete(wanted.timestampFormat ?? '');
+  const earlierFormats = formats.size > 0 ? [...formats] : undefined;
+  const claim = { ...existing, ...wanted, id: existing?.id ?? randomUUID(), earlierFormats };
+  const text = stateText(FORMAT, claim);
+  if (!existing || text !== stateText(FORMAT, existing)) await shelf.writeRecord(claimFile(key), text);
+  return claim;
+}

@@ -1,0 +1,101 @@
+import { basename, dirname, join, relative } from 'node:path';
+import { cached } from '../../base/collections.js';
+import { globPattern, isWithin } from '../../base/paths.js';
+import { type Host, PRIVATE_FOLDER } from '../../hosts/host.js';
+import { parseMountInfo } from '../../hosts/mount-table.js';
+import type { Job } from '../../plan/job.js';
+import { type BtrfsLocation, locationText } from '../../plan/location.js';
+import { isSnapperName } from '../layouts/snapper.js';
+import { OUTSTANDING_FILE } from '../outstanding.js';
+import type { Series } from '../series.js';
+import { mountedInside } from './mounted.js';
+
+export interface Inner {
+  path: string;
+  /** Undefined for one that is mounted there. */
+  uuid: string | null | undefined;
+  isExcluded: boolean;
+  /** The other job whose source it is. */
+  volume: Job | undefined;
+}
+
+/** Finds the subvolumes with data of their own in and under a source, which its snapshots leave out. */
+export class Inside {
+  private readonly host: Host;
+  private readonly excludes: RegExp[];
+  /** Where this job keeps snapshots and backups. */
+  private readonly stores: string[];
+  private readonly volumes: Map<string, Job>;
+  private readonly snapshotFolders = new Map<string, Promise<boolean>>();
+
+  constructor(
+    series: Series,
+    private readonly top: string,
+    job: Job,
+    otherJobs: readonly Job[],
+  ) {
+    this.host = series.host;
+    this.excludes = job.excludes.map((glob) => globPattern(isWithin(glob, top) ? relative(top, glob) : glob));
+    const isHere = (location: BtrfsLocation): boolean =>
+      locationText({ ...location, path: '/' }) === locationText({ ...job.source, path: '/' });
+    const targets = job.targets.flatMap(({ location }) =>
+      location.kind === 'btrfs' && !location.ssh === !job.source.ssh ? location.path : [],
+    );
+    this.stores = [series.folder, ...targets];
+    this.volumes = new Map(otherJobs.filter(({ source }) => isHere(source)).map((other) => [other.source.path, other]));
+  }
+
+  private isExcluded(path: string): boolean {
+    return path !== '.' && (this.excludes.some((pattern) => pattern.test(path)) || this.isExcluded(dirname(path)));
+  }
+
+  private describe(path: string, uuid: Inner['uuid'], source = path): Inner {
+    return { path, uuid, isExcluded: this.isExcluded(relative(this.top, path)), volume: this.volumes.get(source) };
+  }
+
+  /** Of any job, also one that this invocation does not know. */
+  private isSnapshotFolder(path: string): Promise<boolean> {
+    return cached(this.snapshotFolders, path, async () => {
+      const files = await this.host.listFiles(join(path, PRIVATE_FOLDER)).catch(() => []);
+      return files.some((file) => /^series-.*\.lock$/s.test(file));
+    });
+  }
+
+  private async holdsOnlySnapshots(path: string): Promise<boolean> {
+    const { host } = this;
+    if (basename(path) === '.snapshots' && (await host.subvolumes(path, 2)).some(({ name }) => isSnapperName(name)))
+      return true;
+    if (!(await this.isSnapshotFolder(path))) return false;
+    const snapshots = (await host.subvolumes(path, 1)).flatMap(({ name, readOnly }) => (readOnly ? name : []));
+    const ours = new Set([PRIVATE_FOLDER, OUTSTANDING_FILE, ...snapshots]);
+    return (await host.listFiles(path)).every((name) => ours.has(name));
+  }
+
+  /** Those directly in `outer`. */
+  async nestedIn(outer: Pick<Inner, 'path' | 'uuid'>): Promise<Inner[]> {
+    const stores = this.stores.filter((store) => !isWithin(outer.path, store));
+    const found: Inner[] = [];
+    for (const { name, uuid, readOnly, parentUuid, receivedUuid } of await this.host.nested(outer.path)) {
+      const path = join(outer.path, name);
+      const isOurs = stores.some((store) => isWithin(path, store)) || `/${name}`.includes(`/${PRIVATE_FOLDER}`);
+      if (isOurs || (readOnly && parentUuid !== null && parentUuid === outer.uuid)) continue;
+      const inner = this.describe(path, uuid);
+      const isSnapshot = readOnly && !receivedUuid && (await this.isSnapshotFolder(dirname(path)));
+      if (!isSnapshot && (inner.isExcluded || !(await this.holdsOnlySnapshots(path)))) found.push(inner);
+    }
+    return found;
+  }
+
+  /** Those of the same filesystem that are mounted anywhere under the source. */
+  async mounted(): Promise<Inner[]> {
+    // A confined client may not read it.
+    const [table = ''] = await this.host.readFiles(['/proc/self/mountinfo']).catch(() => []);
+    const stores = this.stores.filter((store) => !isWithin(this.top, store));
+    const found: Inner[] = [];
+    for (const { path, source } of mountedInside(this.top, [...this.volumes.keys()], parseMountInfo(table))) {
+      if (stores.some((store) => isWithin(path, store))) continue;
+      if (!(await this.holdsOnlySnapshots(path).catch(() => false))) found.push(this.describe(path, undefined, source));
+    }
+    return found;
+  }
+}

@@ -1,0 +1,87 @@
+import type { Logger } from '../base/context.js';
+import { asError, failureOf, type SnapferryError } from '../base/errors.js';
+import { isInnerPath } from '../base/paths.js';
+import { isRecord, readState, type StateFormat, stateText } from '../base/state-file.js';
+import { quote } from '../base/text.js';
+import { PRIVATE_FOLDER } from '../hosts/host.js';
+import { filesystemTag, type RecordFile, recordFileFor } from '../plan/stamp.js';
+import type { Shelf } from '../targets/target.js';
+
+export interface LeftOut {
+  /** From the subvolume that the snapshot was taken of. */
+  path: string;
+  /** `nested`, `mounted`, `volume`, `excluded` or `failed`. */
+  reason: string;
+}
+
+/** The facts about one snapshot. It is written once, and goes to every store that the snapshot goes to. */
+export interface SnapshotRecord {
+  identity: string;
+  name: string;
+  /** The series' key. */
+  series: string;
+  sequence: number;
+  time: string;
+  /** When it was taken, by the count of the source's filesystem. 0 where that is not known. */
+  generation: number;
+  source: { host: string; path: string; filesystem: string; subvolume: string | null; madeFrom: string | null };
+  nestedIn?: { prefix: string; path: string } | undefined;
+  /** Both absent if the record was not written with the snapshot. */
+  nested?: { path: string; identity: string }[] | undefined;
+  leftOut?: LeftOut[] | undefined;
+}
+
+const isListOf = (list: unknown, field: string): boolean =>
+  list === undefined ||
+  (Array.isArray(list) &&
+    list.every((each) => isRecord(each) && isInnerPath(each.path) && typeof each[field] === 'string'));
+
+const FORMAT: StateFormat<SnapshotRecord> = {
+  version: 1,
+  isValid: (data): data is Record<string, unknown> & SnapshotRecord =>
+    typeof data.identity === 'string' &&
+    isRecord(data.source) &&
+    typeof data.source.path === 'string' &&
+    typeof data.source.filesystem === 'string' &&
+    isListOf(data.nested, 'identity') &&
+    isListOf(data.leftOut, 'reason'),
+};
+
+/** Whether a failure is one of the whole run, which no fallback can get round. */
+export const endsWork = ({ code }: SnapferryError): boolean => code === 'LINK_LOST' || code === 'CANCELLED';
+
+export const privatePath = ({ label }: Shelf, file: string): string => `${label}/${PRIVATE_FOLDER}/${file}`;
+
+/** Records are an index, so one that cannot be read is only a warning. */
+export async function readRecord(shelf: Shelf, found: RecordFile, log: Logger): Promise<SnapshotRecord | undefined> {
+  const path = privatePath(shelf, found.file);
+  const isValid = (data: Record<string, unknown>): data is Record<string, unknown> & SnapshotRecord =>
+    FORMAT.isValid(data) && data.identity === found.identity;
+  try {
+    return readState({ ...FORMAT, isValid }, (await shelf.readRecords([found.file]))[0], path, log);
+  } catch (thrown) {
+    if (endsWork(asError(thrown))) throw thrown;
+    log.warning(`the record ${quote(path)} is ignored: ${asError(thrown).message}`);
+    return undefined;
+  }
+}
+
+export function fileOfRecord({
+  identity,
+  series,
+  name,
+  sequence,
+  time,
+  generation,
+  source,
+}: SnapshotRecord): RecordFile {
+  const stamp = { sequence, time: Date.parse(time), filesystem: filesystemTag(source.filesystem), generation };
+  return recordFileFor(identity, series, name, stamp);
+}
+
+/** It reaches the disk with the next commit, which for a backup is the one that publishes it. Returns why it could not be written. */
+export async function writeRecord(shelf: Shelf, record: SnapshotRecord): Promise<SnapferryError | undefined> {
+  const failure = await failureOf(() => shelf.writeRecord(fileOfRecord(record).file, stateText(FORMAT, record), true));
+  if (failure && endsWork(failure)) throw failure;
+  return failure?.within(`cannot write the record of ${record.name} in ${quote(shelf.label)}`);
+}
