@@ -216,11 +216,8 @@ test('a series has one owner', async () => {
     status: 1,
     error: { code: 'WRONG_OWNER', hint: expect.stringContaining('--snapshot-prefix') },
   });
-  const elsewhere =
-    await bash`unshare --uts sh -c 'echo elsewhere > /proc/sys/kernel/hostname; exec "$@"' - ${[BIN, ...P, home, dest]}`;
-  expect(elsewhere.stderr).toContain('belongs to');
   sh`mv ${home} ${home}2`;
-  expect((await succeed('--adopt', P, `${home}2`, dest)).transfers[0].parent).not.toBeNull();
+  expect((await succeed(P, `${home}2`, dest)).transfers[0].parent).not.toBeNull();
 });
 
 test('one run at a time for a series and for a target; --wait waits', async () => {

@@ -180,7 +180,10 @@ test('--read-only lets a client pull, and change nothing', async () => {
   const { dest } = makePair();
   const env = { SNAPFERRY_STATE_DIR: scratch() };
   await succeed('-S', '-p', 'home-', server.flags, server.url(home), dest, { env });
-  expect([visible(dest).length, readdirSync(env.SNAPFERRY_STATE_DIR).length]).toEqual([1, 1]);
+  expect([visible(dest).length, readdirSync(env.SNAPFERRY_STATE_DIR).sort()]).toEqual([
+    1,
+    [expect.stringMatching(/^[\da-f]{8}$/), 'targets'],
+  ]);
   expect([state(), manifest(home)]).toEqual(before);
 });
 

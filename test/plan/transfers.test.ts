@@ -30,8 +30,10 @@ const backupsOf = (letters) =>
 
 function plan(source, target, policy) {
   const snapshots = snapshotsOf(source);
-  const holdings = new Holdings(snapshots, backupsOf(target));
-  const { missing, blocked } = planTarget(holdings, snapshots, parsePolicy(policy), Date.now());
+  const backups = backupsOf(target);
+  const holdings = new Holdings(snapshots, backups);
+  const named = (wanted) => backups.find(({ name }) => name === wanted);
+  const { missing, blocked } = planTarget(holdings, snapshots, named, parsePolicy(policy), Date.now());
   const steps = missing.map((snapshot) => {
     const [parent] = holdings.parentsFor(snapshot, 1);
     holdings.add(snapshot);

@@ -2,12 +2,13 @@ import { expect } from 'vitest';
 import { onCleanup } from './disk.js';
 import { BIN, start } from './shell.js';
 
-/** The built command line. A last argument that is an object has `env`, `input` or `cwd`. */
+/** The built command line. A last argument that is an object has `env`, `input`, `cwd`, or a command to run it `under`. */
 export function startSnapferry(...args) {
   const last = args.at(-1);
   const options = typeof last === 'object' && !Array.isArray(last) ? args.pop() : {};
   const env = { LD_PRELOAD: process.env.SNAPFERRY_TEST_PRELOAD, ...options.env };
-  const started = start(process.execPath, [BIN, ...args.flat().map(String)], { ...options, env });
+  const [program, ...words] = [...(options.under ?? []), process.execPath, BIN, ...args.flat(2).map(String)];
+  const started = start(program, words, { ...options, env });
   onCleanup(() => {
     started.child.kill('SIGKILL');
     return started.finished;

@@ -65,13 +65,13 @@ export async function checkJob(job: Job, { runs, nested, gone, error }: Survey):
     findings.push(finding('nested', 'note', message, 'The last of each stays until you prune with --delete-gone.'));
   }
   for (const run of runs) {
-    for (const open of run.targets) findings.push(...checkBackups(open, run.series.layout.key));
     // A nested series shares its folder and its targets with the outermost.
-    if (run.series.nestedIn) continue;
-    for (const directory of job.source.ssh ? [] : [run.series.source.path, run.series.folder])
+    const isOutermost = !run.series.nestedIn;
+    for (const directory of job.source.ssh || !isOutermost ? [] : [run.series.source.path, run.series.folder])
       findings.push(...(await checkAbandoned(directory)));
-    findings.push(...checkForgottenPins(run));
-    for (const config of job.targets) findings.push(...(await checkTarget(config, run, source)));
+    if (isOutermost) findings.push(...checkForgottenPins(run));
+    for (const open of run.targets) findings.push(...checkBackups(open, run.series.layout.key));
+    for (const config of isOutermost ? job.targets : []) findings.push(...(await checkTarget(config, run, source)));
   }
   return findings;
 }
