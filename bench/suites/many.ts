@@ -55,6 +55,27 @@ snapshotUpTo(300, 1000);
 sh`eval ${ours}`;
 raceIdle(1000, 2);
 
+/** A run that finds nothing changed in so many nested subvolumes, each of which has one backup. */
+function idleWithNested(count: number): { run: string; check(): void } {
+  const [top, dest] = [`${source.path}/nested-${count}`, `${target.path}/nested-${count}`];
+  const paths = Array.from({ length: count }, (_, index) => `${top}/n${index}`);
+  sh`for path in ${[top, ...paths]}; do btrfs -q subvolume create $path; echo $path > $path/file; done`;
+  const run = `${command`${BIN} -q --recursive --only-on-change -p v- ${top} ${dest}`}; ${flush}`;
+  sh`eval ${run}`;
+  return {
+    run,
+    check: () =>
+      void sh`test $(cat ${dest}/v*/file | sort -u | wc -l) = ${count + 1}; test $(ls ${dest} | wc -l) = ${count + 1}`,
+  };
+}
+
+const nested = race(
+  'Nothing to do with nested subvolumes',
+  { hundred: idleWithNested(100), thousand: idleWithNested(1000) },
+  5,
+);
+goal('time for ten times as many, as a factor', nested.thousand.seconds / nested.hundred.seconds, { atMost: 12 });
+
 /** The best of several, in milliseconds: the target has the older half. */
 function timePlanning(count: number): number {
   const lineage = {
@@ -79,7 +100,7 @@ function timePlanning(count: number): number {
   const times = Array.from({ length: 15 }, () => {
     const startedAt = performance.now();
     const holdings = new Holdings(snapshots, [...backups]);
-    for (const snapshot of planTarget(holdings, snapshots, policy, Date.now()).missing) {
+    for (const snapshot of planTarget(holdings, snapshots, () => undefined, policy, Date.now()).missing) {
       if (holdings.parentsFor(snapshot, 3).length === 0) throw new Error('a snapshot got no parent');
       holdings.add(snapshot);
     }

@@ -50,7 +50,7 @@ function isNextOfKin(one: SeriesSnapshot, other: SeriesSnapshot): boolean {
 }
 
 /** The other series at a target that are backups of this very source, as before a rename. */
-function earlierSeries({ series }: SeriesRun, { catalog }: PlannedTarget): CatalogSeries[] {
+export function earlierSeries({ series }: SeriesRun, { catalog }: PlannedTarget): CatalogSeries[] {
   if (series.nestedIn) return [];
   return catalog.series.filter(
     ({ key, claim }) => key !== series.layout.key && claim && isSameSource(claim.owner, series.owner),

@@ -13,6 +13,7 @@ import type { Entry, Holdings } from '../plan/transfers.js';
 import type { Catalog, Reading } from '../series/catalog.js';
 import type { SeriesSnapshot } from '../series/layouts/layout.js';
 import type { FailedTransfer, Outstanding } from '../series/outstanding.js';
+import type { Claimant } from '../series/ownership.js';
 import { endsWork, type LeftOut } from '../series/records.js';
 import { findRestoreBases, type RestoreBase } from '../series/restore-base.js';
 import type { Series } from '../series/series.js';
@@ -137,6 +138,8 @@ export function familyOf(run: SeriesRun): Promise<Family> {
   run.shared.family ??= read();
   return run.shared.family;
 }
+
+export const claimantOf = (run: SeriesRun): Claimant => ({ ...run, family: () => familyOf(run) });
 
 export function warn({ context, report }: JobScope, message: string): void {
   context.log.warning(message);

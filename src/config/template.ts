@@ -15,7 +15,8 @@ const HEADER = `# snapferry reads ${DEFAULT_CONFIG_PATH}, or the file given with
 # Where snapshots go, relative to each volume.
 snapshot_dir = ".snapshots"
 
-# For snapshots and backups alike. A volume or a target can override single keys.
+# For snapshots and backups alike; what these rules do not keep is deleted.
+# A volume or a target can override single keys.
 [global.retention]
 min = "1d"   # keep everything younger than this
 hourly = 24  # then one of each of so many hours,

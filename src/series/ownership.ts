@@ -119,10 +119,13 @@ export async function requireOwner(claimant: Claimant, catalog: Catalog, disk: s
 }
 
 /** Throws if the series in a snapshot folder is that of another source. */
-export async function requireFolderOwner({ series, snapshots, state }: Omit<Claimant, 'family'>): Promise<void> {
+export async function requireFolderOwner({ series, snapshots, state, family }: Claimant): Promise<void> {
   const { source: earlier, origins } = state.data;
-  const { uuid, parentUuid } = series.source.subvolume ?? {};
-  const isRelated = origins.includes(uuid ?? '') || snapshots.some(({ lineage }) => lineage.uuid === parentUuid);
+  const { subvolume } = series.source;
+  const ancestry = subvolume ? (await family()).ancestry(subvolume) : new Set<string>();
+  const isRelated = [...origins, ...snapshots.map(({ lineage }) => identityOf(lineage))].some((each) =>
+    ancestry.has(each),
+  );
   if (isRelated && !(await isStillThere(series, earlier, (other) => origins.includes(other)))) return;
   throw wrongOwner(series, { ...series.owner, source: earlier }, series.folder);
 }

@@ -30,6 +30,7 @@ describe.each([
   test('after the source is renamed', async () => {
     const { home, dest, first, targetDisk } = await backedUp([], urlOf);
     sh`mv ${home} ${home}-2; echo more > ${home}-2/new`;
+    expect((await succeed('--dry-run', `${home}-2`, dest)).stderr).toContain(`from when this source was ${home}.`);
     await expectBuildsOn(first.name, dest, [`${home}-2`]);
     const prefix = (await succeed('list', dest)).locations[0].series.find(
       ({ owner }) => owner.source === `${home}-2`,

@@ -34,6 +34,8 @@ class Machine {
   readonly stateDirectory = scratch();
   mounted: (typeof this.disks)[number] | undefined;
   settings = { name: 'home', host: 'laptop', clock: '+0d', zone: 'Europe/Berlin', format: '%Y%m%d-%H%M%S' };
+  /** A restore and a rename with no run in between can leave a snapshot folder no way to know its source. */
+  sinceLastRun = new Set<string>();
   runs = 0;
   made = 0;
   readonly isFolderInside: boolean;
@@ -82,12 +84,15 @@ class Machine {
     const owner = [this.settings.host, this.source].join();
     const held = disk ? marksIn(this.store) : [];
     const isProven = disk?.owner === owner || marksIn(this.folder).includes(held.at(-1));
-    let report = await this.command(name);
-    const code = report.errors?.[0]?.code;
-    if (disk && (disk.isEnrolled ? code === 'WRONG_OWNER' && !isProven : code === 'TARGET_ABSENT')) {
-      this.log.push('  with --adopt');
-      report = await this.command(name, '--adopt');
-    }
+    const isStranger = !this.isFolderInside && this.sinceLastRun.size === 2;
+    const excuses = [
+      ...(disk && !disk.isEnrolled ? ['TARGET_ABSENT'] : []),
+      ...(isStranger || (disk?.isEnrolled && !isProven) ? ['WRONG_OWNER'] : []),
+    ];
+    const adopts = excuses.length > 0 && excuses.includes((await this.command(name, '--dry-run')).errors[0]?.code);
+    this.sinceLastRun.clear();
+    if (adopts) this.log.push('  with --adopt');
+    const report = await this.command(name, ...(adopts ? ['--adopt'] : []));
     if (disk) Object.assign(disk, { owner, isEnrolled: true });
     if (!disk) expect(visible(this.usb), 'nothing is written under the empty mount point').toEqual([]);
     expect(
@@ -143,6 +148,7 @@ class Machine {
     const old = this.source;
     this.settings.name = `home-${++this.made}`;
     sh`mv ${old} ${this.source}`;
+    this.sinceLastRun.add('rename');
   }
 
   rollBack(): string | undefined {
@@ -157,6 +163,7 @@ class Machine {
   async restore(ontoNewDisk: boolean): Promise<string | undefined> {
     const name = this.mounted && this.pick(visible(this.store));
     if (!name) return undefined;
+    this.sinceLastRun.add('restore');
     if (ontoNewDisk) {
       this.pool.unmount();
       this.pool = makeDisk({ ...SIZE, at: this.pool.path });

@@ -15,7 +15,7 @@ test.each([
   ['README.md', 'snapferry restore'],
   ['config.md', '-N 24'],
   ['retention.md', '--keep-snapshots'],
-  ['retention.md', 'unpin'],
+  ['history.md', 'unpin'],
   ['estimates.md', '--check-space'],
   ['restore.md', '--replace'],
   ['restore.md', '--verify'],

@@ -40,6 +40,7 @@ export async function runErrands(machine: Machine, sshd: Sshd, { verify }) {
     prune: await confined(`prune --sync -n 1 ${home} pool/home ${far('backups/pushed')}`),
     estimate: await open(`estimate --prefix home- ${far('pool/home')} backups/pulled`),
     pull: await open(`run ${home} ${far('pool/home')} backups/pulled`),
+    renamed: await open(`run -p renamed- --exclude inner ${far('pool/home')} backups/pulled`),
     idle: await open(`snapshot --only-on-change ${home} ${far('pool/home')}`),
   };
   writeRelayConfig(machine, sshd);

@@ -1,7 +1,9 @@
 import { readFileSync } from 'node:fs';
-import { expect, test } from 'vitest';
+import { expect, test, vi } from 'vitest';
+import { SILENT } from '../../src/base/context.js';
+import { readKnownTarget } from '../../src/series/known-targets.js';
 import { json, succeed } from '../support/cli.js';
-import { makeDisk, makePair, scratch, snapshot, visible } from '../support/disk.js';
+import { makeDisk, makePair, onCleanup, scratch, snapshot, visible } from '../support/disk.js';
 import { ROOT, sh } from '../support/shell.js';
 
 // What a release stored must open in every later one. These files are never regenerated.
@@ -81,4 +83,26 @@ test("version 1's unfinished upload is cleared away, and its record of skipped x
   await succeed('-S', '--skip-xattr', 'system.posix_acl_access', '-p', 'home-', home, dest);
   sh`rm ${dest}/.snapferry/*.skipped-xattrs.json; cp ${V1}/skipped/* ${dest}/.snapferry`;
   await succeed('verify', '--level', 'full', dest);
+});
+
+test("version 1's records order a store against its names, and say what belongs to a backup", async () => {
+  const directory = scratch();
+  sh`cp -r ${V1}/records/. ${directory}; chmod -R go-w ${directory}`;
+  const into = `${makeDisk().path}/home`;
+  const { nested, stderr } = await succeed('restore', `raw://${directory}`, into);
+  expect([nested, sh`cat ${into}/greeting ${into}/inner/file`]).toEqual([['inner'], 'newer\nnewer']);
+  expect(stderr).toMatch(/excluded.*'cache'/);
+  // The claim still knows the format of the older names.
+  sh`rm ${directory}/.snapferry/record-*`;
+  expect((await succeed('verify', `raw://${directory}`)).backups).toHaveLength(4);
+});
+
+test("version 1's memory of a target still has its disk and its mount point", () => {
+  vi.stubEnv('SNAPFERRY_STATE_DIR', `${V1}/state`);
+  onCleanup(vi.unstubAllEnvs);
+  const { uuid } = JSON.parse(readFileSync(`${V1}/records/.snapferry/identity.json`, 'utf8'));
+  expect(readKnownTarget('raw:///mnt/backup/store', SILENT)).toMatchObject({
+    disks: [uuid],
+    mountPoint: '/mnt/backup',
+  });
 });

@@ -104,10 +104,11 @@ describe.each(RELEASES)('release %s', (release) => {
   test("today's client works with a server that knows only its requests and keys", async () => {
     const machine = await machineOf(release);
     const sshd = await startRecordingSshd(machine, speakingOnly(exchangesOf(turnsOf(release))));
-    const { resume, pull } = await runErrands(machine, sshd, { verify: true });
+    const { resume, pull, renamed } = await runErrands(machine, sshd, { verify: true });
     expectCheckpointTried(resume);
     expect(pull.transfers.map(({ parent }) => parent !== null)).toEqual([false, true, true]);
     const [{ snapshot }] = pull.transfers.slice(-1);
+    expect(renamed.transfers).toMatchObject([{ parent: snapshot }]);
     expectSameTree(machine.outside(`backups/pulled/${snapshot}`), machine.outside(`pool/home/.snapshots/${snapshot}`));
     expectHome(machine, 'pool/fetched');
   });

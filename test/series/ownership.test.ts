@@ -50,6 +50,16 @@ test.each([true, false])(
   },
 );
 
+test('a source that is restored and then renamed keeps its snapshot folder', async () => {
+  const { home, dest, sourceDisk } = makePair();
+  const args = ['-N', 1, '-p', 'v-', '-f', `${sourceDisk.path}/snapshots`];
+  const older = (await succeed(args, home, dest)).snapshots[0].name;
+  await succeed(args, home, dest);
+  await succeed('restore', '--replace', '--snapshot', older, dest, home);
+  sh`mv ${home} ${home}-2`;
+  await succeed(args, `${home}-2`, dest);
+});
+
 test('a writable snapshot of a source does not take its series', async () => {
   const { home, dest, sourceDisk } = makePair();
   const shared = ['-f', `${sourceDisk.path}/snapshots`, '-p', 'shared-'];

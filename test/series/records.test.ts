@@ -190,7 +190,7 @@ test('snapshots that were copied back in any order keep their order', async () =
   sh`btrfs -q subvolume delete ${folder}/home-*; rm -r ${folder}/.snapferry`;
   for (const index of [2, 1, 0]) sh`btrfs -q send ${dest}/${names[index]} | btrfs -q receive ${folder}`;
   const other = `${targetDisk.path}/other`;
-  await succeed('transfer', '-n', 1, '-p', 'home-', home, dest, other);
+  await succeed('-S', '-n', 1, '-p', 'home-', home, dest, other);
   expect([visible(dest), visible(other)]).toEqual([[names[2]], [names[2]]]);
 });
 

@@ -18,7 +18,7 @@ import { readRecord } from '../../series/records.js';
 import type { Series } from '../../series/series.js';
 import { SourceState } from '../../series/state.js';
 import { BtrfsFolder } from '../../targets/btrfs-folder.js';
-import { type JobScope, namingOf, type SeriesRun } from '../series-run.js';
+import { claimantOf, type JobScope, namingOf, type SeriesRun } from '../series-run.js';
 
 async function lockSeries({ job, context, cleanup }: JobScope, series: Series): Promise<void> {
   const { host, folder } = series.home;
@@ -98,7 +98,7 @@ export async function openSeries(scope: JobScope, series: Series, outermost?: Se
   const { data } = run.state;
   // A folder inside the source moves with it; one outside can be shared by mistake.
   const isApart = !series.nestedIn && !isWithin(folder, source.path) && !isWithin(source.path, folder);
-  if (data.source !== source.path && isApart && !job.adopt) await requireFolderOwner(run);
+  if (data.source !== source.path && isApart && !job.adopt) await requireFolderOwner(claimantOf(run));
   data.source = source.path;
   data.nestedIn = series.nestedIn;
   const formats = namingOf(run)?.formats.filter((format) => format !== DEFAULT_TIMESTAMP_FORMAT) ?? [];

@@ -14,7 +14,7 @@ import { makeTarget } from '../../targets/make-target.js';
 import { absent } from '../../targets/presence.js';
 import type { Target, TargetSite } from '../../targets/target.js';
 import { noteDisk } from '../save-state.js';
-import { fail, familyOf, namingOf, type OpenTarget, type SeriesRun, warn } from '../series-run.js';
+import { claimantOf, fail, namingOf, type OpenTarget, type SeriesRun, warn } from '../series-run.js';
 import { disksOf, requireEnrolled, requireMounted } from './presence.js';
 import { verificationFor } from './verify-limits.js';
 
@@ -39,7 +39,7 @@ async function requireOwnSeries(run: SeriesRun, catalog: Catalog, disk: string):
   if (unreadable) throw unreadable;
   // Whoever owns the outermost series owns those nested in it.
   if (run.job.adopt || (nestedIn && catalog.claims.sound.get(layout.key)?.nestedIn?.prefix === nestedIn.prefix)) return;
-  await requireOwner({ ...run, family: () => familyOf(run) }, catalog, disk);
+  await requireOwner(claimantOf(run), catalog, disk);
 }
 
 /** Opens a target for all the series of a job. `run` is the first to need it, and answers for the disk. */

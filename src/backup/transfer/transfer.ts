@@ -3,7 +3,7 @@ import { isIntact } from '../../plan/identity.js';
 import { rehearseTransfers } from '../estimate/dry-run.js';
 import { claimSeries } from '../open/targets.js';
 import { warnOfWeakVerification } from '../open/verify-limits.js';
-import { confirmRelatives } from '../parents.js';
+import { confirmRelatives, earlierSeries } from '../parents.js';
 import { type PlannedTarget, type SeriesRun, tryStep, warn } from '../series-run.js';
 import { deliver } from './deliver.js';
 import { checkRoom } from './room.js';
@@ -32,6 +32,18 @@ function accountForUnusable(run: SeriesRun): boolean {
   return newest !== undefined && !isNewestUnusable;
 }
 
+/** The default prefix follows the source's path, so a rename begins a new series. */
+function noteRename(run: SeriesRun, planned: PlannedTarget): void {
+  const { series, context } = run;
+  if (!series.layout.own || planned.catalog.entriesOf(series.layout.key).length > 0) return;
+  for (const { prefix, claim } of earlierSeries(run, planned)) {
+    if (claim?.prefix === undefined || claim.owner.source === series.owner.source) continue;
+    context.log.info(
+      `${planned.target.label} has the series ${quote(prefix)} from when this source was ${claim.owner.source}. Runs under another prefix do not prune it; --snapshot-prefix goes on with it.`,
+    );
+  }
+}
+
 /** Sends a series to its targets, or in a dry run says what that would cost. */
 export async function transfer(run: SeriesRun, targets: readonly PlannedTarget[]): Promise<void> {
   const { job, failures } = run;
@@ -43,6 +55,7 @@ export async function transfer(run: SeriesRun, targets: readonly PlannedTarget[]
   for (const planned of targets.filter(({ room }) => room !== 'lacking')) {
     const { label } = planned.target;
     const sends = planned.missing.length > 0;
+    if (sends) noteRename(run, planned);
     if (sends) warnOfWeakVerification(run, planned);
     else if (isCurrent && !failures.has(label) && !failures.has(null)) run.context.log.info(`${label} is up to date`);
     if (job.dryRun) await tryStep(run, label, () => rehearseTransfers(run, planned));

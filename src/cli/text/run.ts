@@ -11,19 +11,29 @@ const METHOD_WORDS: Record<Method, string> = {
 export interface PricedRow {
   name: string;
   parent: string | null | undefined;
+  fullBecause?: string | undefined;
   streamBytes: number;
   method: Method;
   targetBytes: number | null | undefined;
   seconds: number | null | undefined;
 }
 
-export function pricedRow({ name, parent, streamBytes, method, targetBytes, seconds }: PricedRow): string[] {
+export function pricedRow({
+  name,
+  parent,
+  fullBecause,
+  streamBytes,
+  method,
+  targetBytes,
+  seconds,
+}: PricedRow): string[] {
   return [
     name,
     parent ? `from ${parent}` : 'full',
     `${formatBytes(streamBytes)} to send (${METHOD_WORDS[method]})`,
     typeof targetBytes === 'number' ? `about ${formatBytes(targetBytes)} at the target` : '',
     typeof seconds === 'number' ? `about ${formatSeconds(seconds)}` : '',
+    fullBecause ? `because ${fullBecause}` : '',
   ];
 }
 
@@ -40,6 +50,7 @@ const transferRow = (each: TransferReport): string[] =>
   pricedRow({
     name: each.snapshot,
     parent: each.parent,
+    fullBecause: each.full_because,
     streamBytes: each.stream_bytes,
     method: each.method ?? 'approximate',
     targetBytes: each.target_bytes,
