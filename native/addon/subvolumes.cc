@@ -21,14 +21,24 @@ Record describe(Napi::Env env, const SubvolumeInfo& info) {
       .flag("readOnly", info.readOnly);
 }
 
-// Without `changedSinceSeal` where finding out would cost anything. See `checkSeal`.
+// As one array of numbers and one text, since setting properties through Node-API would be most of a long listing's
+// time. src/native/subvolumes.ts takes them apart.
 Napi::Value describeAll(Napi::Env env, const std::vector<NamedSubvolume>& subvolumes) {
-  return arrayOf(env, subvolumes, [&](const NamedSubvolume& subvolume) {
-    const SubvolumeInfo& info = subvolume.info;
-    Record record = describe(env, info).text("name", subvolume.path);
-    if (info.ctransid == info.sealedGeneration()) record.flag("changedSinceSeal", false);
-    return record;
-  });
+  constexpr size_t kNumbersEach = 7;
+  Napi::BigUint64Array numbers = Napi::BigUint64Array::New(env, subvolumes.size() * kNumbersEach);
+  std::string texts;
+  size_t at = 0;
+  for (const auto& [path, info] : subvolumes) {
+    const uint64_t flags = (info.readOnly ? 1U : 0U) | (info.ctransid == info.sealedGeneration() ? 2U : 0U);
+    const auto createdAt = static_cast<uint64_t>(info.createdAt.first);
+    for (const uint64_t number :
+         {info.id, info.generation, info.ctransid, info.otransid, info.stransid, createdAt, flags})
+      numbers[at++] = number;
+    for (const Uuid& uuid : {info.uuid, info.parentUuid, info.receivedUuid})
+      texts.append(uuid.isNull() ? "" : uuid.text()).push_back('\0');
+    texts.append(path).push_back('\0');
+  }
+  return Record(env).value("numbers", numbers).text("texts", texts);
 }
 
 void defineQueries(Napi::Object exports) {

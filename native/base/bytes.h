@@ -43,6 +43,7 @@ inline uint64_t roundUp(uint64_t value, uint64_t unit) { return (value + unit - 
 
 inline std::string hex(Bytes bytes) {
   std::string text;
+  text.reserve(2 * bytes.size() + 4);  // with room for a UUID's dashes
   for (const char byte : bytes) {
     text += "0123456789abcdef"[static_cast<uint8_t>(byte) >> 4];
     text += "0123456789abcdef"[byte & 0xf];

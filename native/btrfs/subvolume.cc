@@ -67,14 +67,28 @@ uint64_t subvolumeId(int fd) {
   return args.treeid;
 }
 
-std::optional<SubvolumeInfo> subvolumeInfoById(int fd, uint64_t id) {
-  std::optional<SubvolumeInfo> info;
-  searchTree(fd, TreeRange::of(BTRFS_ROOT_TREE_OBJECTID, id, BTRFS_ROOT_ITEM_KEY), [&](const TreeItem& item) {
-    if (item.field<uint32_t>(offsetof(btrfs_root_item, refs)) > 0) info = parseRootItem(item);
-    return false;
-  });
-  return info;
+std::vector<std::optional<SubvolumeInfo>> subvolumeInfosById(int fd, const std::vector<uint64_t>& ids) {
+  // Passing over a few other subvolumes costs less than another search.
+  constexpr uint64_t kWidestGap = 16;
+  std::vector<std::optional<SubvolumeInfo>> infos(ids.size());
+  for (size_t first = 0, last = 0; first < ids.size(); first = ++last) {
+    while (last + 1 < ids.size() && ids[last + 1] - ids[last] <= kWidestGap) ++last;
+    const TreeRange range{
+        BTRFS_ROOT_TREE_OBJECTID, {ids[first], BTRFS_ROOT_ITEM_KEY, 0}, {ids[last], BTRFS_ROOT_ITEM_KEY, UINT64_MAX}};
+    size_t next = first;
+    searchTree(fd, range, [&](const TreeItem& item) {
+      while (next <= last && ids[next] < item.key.object) ++next;
+      if (next <= last && ids[next] == item.key.object && item.key.type == BTRFS_ROOT_ITEM_KEY) {
+        if (item.field<uint32_t>(offsetof(btrfs_root_item, refs)) > 0) infos[next] = parseRootItem(item);
+        ++next;
+      }
+      return next <= last;
+    });
+  }
+  return infos;
 }
+
+std::optional<SubvolumeInfo> subvolumeInfoById(int fd, uint64_t id) { return subvolumeInfosById(fd, {id}).front(); }
 
 SubvolumeInfo subvolumeInfo(int fd) {
   btrfs_ioctl_get_subvol_info_args args{};

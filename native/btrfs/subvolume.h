@@ -41,6 +41,8 @@ uint64_t subvolumeId(int fd);
 SubvolumeInfo subvolumeInfo(int fd);
 // Any subvolume of the filesystem that `fd` is on; nothing if it is gone.
 std::optional<SubvolumeInfo> subvolumeInfoById(int fd, uint64_t id);
+// The same for each of `ids`, which must rise.
+std::vector<std::optional<SubvolumeInfo>> subvolumeInfosById(int fd, const std::vector<uint64_t>& ids);
 
 // A `qgroup` of 0 joins none.
 void createSubvolume(int directory, const std::string& name, uint64_t qgroup = 0);

@@ -14,8 +14,8 @@ interface Listed {
   uuid: string | null;
   ctransid: bigint;
   readOnly: boolean;
-  /** Unset where it takes a look at the files. */
-  changedSinceSeal?: boolean;
+  /** A listing sets it for each that was touched, which only a look at the files can clear. */
+  changedSinceSeal: boolean;
 }
 
 const FORMAT: StateFormat<{ unchanged: string[] }> = {
@@ -63,10 +63,7 @@ function hasChanged(fd: number, { id, uuid, ctransid, readOnly }: Listed): boole
 }
 
 /** Completes a listing of subvolumes on `fd`'s filesystem. */
-export function withSealsChecked<T extends Listed>(fd: number, listed: T[]): (T & { changedSinceSeal: boolean })[] {
-  const checked = listed.map((each) =>
-    Object.assign(each, { changedSinceSeal: each.changedSinceSeal ?? hasChanged(fd, each) }),
-  );
+export function checkSeals(fd: number, listed: readonly Listed[]): void {
+  for (const each of listed) each.changedSinceSeal &&= hasChanged(fd, each);
   if (known && unsavedInodes >= INODES_WORTH_SAVING) save(known);
-  return checked;
 }

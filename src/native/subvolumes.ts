@@ -1,5 +1,5 @@
 import { call, runTask } from './addon.js';
-import { withSealsChecked } from './seal-cache.js';
+import { checkSeals } from './seal-cache.js';
 
 export interface SubvolumeInfo {
   id: bigint;
@@ -39,14 +39,38 @@ export const SUBVOLUME_ROOT_INODE = 256n;
 /** Subvolumes named so are deleted by the next sweep unless a process holds a lock on them. */
 export const UNFINISHED_PREFIX = '.snapferry-unfinished-';
 
+/** Each subvolume of a listing has seven numbers and four texts, in the order of `describeAll` in the addon. */
+function unpack(fd: number, { numbers, texts }: { numbers: BigUint64Array; texts: string }): NamedSubvolume[] {
+  const words = texts.split('\0');
+  const listed: NamedSubvolume[] = [];
+  for (let number = 0, word = 0; number < numbers.length; number += 7, word += 4) {
+    const flags = Number(numbers[number + 6]);
+    listed.push({
+      id: numbers[number] as bigint,
+      generation: numbers[number + 1] as bigint,
+      ctransid: numbers[number + 2] as bigint,
+      otransid: numbers[number + 3] as bigint,
+      stransid: numbers[number + 4] as bigint,
+      createdAt: Number(numbers[number + 5]),
+      readOnly: (flags & 1) !== 0,
+      changedSinceSeal: (flags & 2) === 0,
+      uuid: words[word] || null,
+      parentUuid: words[word + 1] || null,
+      receivedUuid: words[word + 2] || null,
+      name: words[word + 3] as string,
+    });
+  }
+  checkSeals(fd, listed);
+  return listed;
+}
+
 /** Undefined where `fd` is not on btrfs, or is the placeholder of a nested subvolume. */
 export const filesystemInfo = (fd: number): FilesystemInfo | undefined => call('filesystemInfo', { fd });
 export const subvolumeInfo = (fd: number): SubvolumeInfo => call('subvolumeInfo', { fd });
-export const subvolumesIn = (fd: number): NamedSubvolume[] =>
-  withSealsChecked(fd, call<NamedSubvolume[]>('subvolumesIn', { fd }));
+export const subvolumesIn = (fd: number): NamedSubvolume[] => unpack(fd, call('subvolumesIn', { fd }));
 /** Those directly inside the subvolume `id`, by default the one that `fd` is in. */
 export const nestedSubvolumes = (fd: number, id?: bigint): NamedSubvolume[] =>
-  withSealsChecked(fd, call<NamedSubvolume[]>('nestedSubvolumes', { fd, id }));
+  unpack(fd, call('nestedSubvolumes', { fd, id }));
 /** From the top-level subvolume; undefined if there is no such subvolume. */
 export const subvolumePath = (fd: number, id: bigint): string | undefined => call('subvolumePath', { fd, id });
 

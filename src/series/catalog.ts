@@ -100,7 +100,8 @@ export class Catalog<Store extends Shelf = Target> {
     }
     const { key, prefix, time, counter, record } = place;
     const series = cached(this.byKey, key, () => ({ key, prefix, claim: this.claims.sound.get(key), entries: [] }));
-    const entry = Object.assign(backup, { time, counter, stamp: record });
+    const { name, lineage, needs, isForeign = false } = backup;
+    const entry = { name, time, counter, stamp: record, lineage, needs, isForeign };
     series.entries.push(entry);
     this.add(entry, series);
   }

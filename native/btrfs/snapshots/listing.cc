@@ -1,5 +1,7 @@
 #include "btrfs/snapshots/listing.h"
 
+#include <algorithm>
+
 #include "base/error.h"
 #include "btrfs/abi.h"
 #include "btrfs/inode.h"
@@ -25,6 +27,20 @@ std::vector<RootLink> linksOf(int fd, uint64_t id, uint32_t type) {
   return links;
 }
 
+// Each under its link's name. Those that have just been deleted are left out.
+std::vector<NamedSubvolume> linkedSubvolumes(int fd, std::vector<RootLink> links) {
+  std::vector<uint64_t> ids;
+  ids.reserve(links.size());
+  for (const RootLink& link : links) ids.push_back(link.other);
+  std::vector<NamedSubvolume> found;
+  size_t index = 0;
+  for (const std::optional<SubvolumeInfo>& info : subvolumeInfosById(fd, ids)) {
+    if (info) found.push_back({std::move(links[index].name), *info});
+    ++index;
+  }
+  return found;
+}
+
 std::vector<NamedSubvolume> subvolumesByOpening(int directory) {
   std::vector<NamedSubvolume> found;
   for (std::string& name : listDirectory(directory)) {
@@ -45,26 +61,21 @@ std::vector<NamedSubvolume> subvolumesIn(int directory) {
     return subvolumesByOpening(directory);
   }
   const uint64_t inode = statOf(directory).st_ino;
-  std::vector<NamedSubvolume> found;
-  for (RootLink& link : links) {
-    if (link.directory != inode) continue;
-    if (const auto info = subvolumeInfoById(directory, link.other)) found.push_back({std::move(link.name), *info});
-  }
-  return found;
+  const auto isElsewhere = [inode](const RootLink& link) { return link.directory != inode; };
+  links.erase(std::remove_if(links.begin(), links.end(), isElsewhere), links.end());
+  return linkedSubvolumes(directory, std::move(links));
 }
 
 std::vector<NamedSubvolume> subvolumesNestedIn(int fd, uint64_t id) {
-  std::vector<NamedSubvolume> found;
+  std::vector<RootLink> links = linksOf(fd, id, BTRFS_ROOT_REF_KEY);
   uint64_t lastDirectory = 0;
   std::string lastPrefix;
-  for (const RootLink& link : linksOf(fd, id, BTRFS_ROOT_REF_KEY)) {
-    const auto info = subvolumeInfoById(fd, link.other);
-    if (!info) continue;
+  for (RootLink& link : links) {
     if (link.directory != lastDirectory) lastPrefix = directoryPrefix(fd, id, link.directory);
     lastDirectory = link.directory;
-    found.push_back({lastPrefix + link.name, *info});
+    link.name.insert(0, lastPrefix);
   }
-  return found;
+  return linkedSubvolumes(fd, std::move(links));
 }
 
 std::vector<uint64_t> subvolumesWithUuid(int fd, const Uuid& uuid) {
