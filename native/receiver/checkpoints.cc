@@ -41,7 +41,8 @@ std::string CheckpointName::text() const {
 Checkpoints::Checkpoints(int directory, const Uuid& uuid, const Uuid& parent, CheckpointPolicy policy)
     : directory_(directory), policy_(std::move(policy)), last_{policy_.series, uuid.text(), parent.text(), {}} {}
 
-Fd Checkpoints::open(const std::string& name, StreamPosition& position) const {
+Fd Checkpoints::open(const std::string& name, StreamPosition& position) {
+  isUsed_ = true;
   const std::optional<CheckpointName> parsed = CheckpointName::parse(name);
   if (!parsed || parsed->uuid != last_.uuid || parsed->parentUuid != last_.parentUuid) {
     throw Error(codes::kStreamChanged, "the checkpoint " + quote(name) + " belongs to another stream");
@@ -68,6 +69,7 @@ bool Checkpoints::isDue(const StreamPosition& position) const {
 void Checkpoints::save(int root, const StreamPosition& position, uint64_t qgroup) {
   // A snapshot flushes too, but reports no write errors, and a resumed run could not see them any more.
   flushFilesystem(root);
+  isUsed_ = true;
   const std::string name = CheckpointName{last_.series, last_.uuid, last_.parentUuid, position}.text();
   // A run that started over can arrive where an earlier one stopped; that checkpoint is as good.
   const std::optional<Error> failure = attempt([&] { createSnapshot(root, directory_, name, true, qgroup); });

@@ -36,14 +36,17 @@ class Checkpoints {
   Checkpoints(int directory, const Uuid& uuid, const Uuid& parent, CheckpointPolicy policy);
 
   // Opens the checkpoint `name`, and moves `position` to it.
-  Fd open(const std::string& name, StreamPosition& position) const;
+  Fd open(const std::string& name, StreamPosition& position);
   void startAt(const StreamPosition& position);
 
   bool isBehind(const StreamPosition& position) const { return position.offset > last_.position.offset; }
   bool isDue(const StreamPosition& position) const;
   // A snapshot outside its source's `qgroup` would make the kernel stop counting.
   void save(int root, const StreamPosition& position, uint64_t qgroup);
-  void removeAll() const { removeExcept({}); }
+  // Most streams never have one, and the directory can hold thousands of records.
+  void removeAll() const {
+    if (isUsed_) removeExcept({});
+  }
 
  private:
   void removeExcept(Bytes kept) const;
@@ -51,6 +54,7 @@ class Checkpoints {
   int directory_;
   CheckpointPolicy policy_;
   CheckpointName last_;
+  bool isUsed_ = false;
   std::chrono::steady_clock::time_point lastTime_;
 };
 

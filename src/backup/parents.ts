@@ -7,7 +7,8 @@ import { type Backup, copiesAmong, type Entry, isOwnBackup } from '../plan/trans
 import type { CatalogSeries } from '../series/catalog.js';
 import { isSameSource } from '../series/claims.js';
 import type { SeriesSnapshot } from '../series/layouts/layout.js';
-import { familyOf, type PlannedTarget, type SeriesRun, warn } from './series-run.js';
+import { type PlannedTarget, type SeriesRun, warn } from './series-run.js';
+import { familyOf } from './source-past.js';
 
 const PARENTS_TO_TRY = 3;
 const RELATIVES_TO_FIND = 2;
@@ -51,7 +52,8 @@ function isNextOfKin(one: SeriesSnapshot, other: SeriesSnapshot): boolean {
 
 /** The other series at a target that are backups of this very source, as before a rename. */
 export function earlierSeries({ series }: SeriesRun, { catalog }: PlannedTarget): CatalogSeries[] {
-  if (series.nestedIn) return [];
+  // Timeshift's series share one owner, and are of different subvolumes.
+  if (series.nestedIn || !series.layout.own) return [];
   return catalog.series.filter(
     ({ key, claim }) => key !== series.layout.key && claim && isSameSource(claim.owner, series.owner),
   );
@@ -78,7 +80,7 @@ function borrow(run: SeriesRun, planned: PlannedTarget, member: Member): SeriesS
   const lent = lender?.snapshots.at(-1);
   if (lender && lent?.lineage.uuid !== lineage.uuid) return undefined;
   const found = receivedCopies(planned, member).filter((copy) => lender || !isInOtherHands(run, planned, copy));
-  const copies = found.length > 0 ? found : [planned.promised.get(lent?.name ?? '') ?? []].flat();
+  const copies = found.length > 0 ? found : copiesAmong([planned.promised.get(lent?.name ?? '') ?? []].flat(), lineage);
   if (!copies[0]) return undefined;
   const relative = { name: copies[0].name, path, time: copies[0].time ?? 0, lineage, sendable: false };
   planned.holdings.borrow(relative, copies);

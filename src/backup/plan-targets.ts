@@ -4,7 +4,7 @@ import { quote } from '../base/text.js';
 import { PRIVATE_FOLDER } from '../hosts/host.js';
 import { identityOf } from '../plan/identity.js';
 import { decideEnded, KEEP_ALL } from '../plan/retention.js';
-import { type Backup, Holdings, numberExpected, planTarget, type TargetPlan } from '../plan/transfers.js';
+import { type Backup, Holdings, isOwnBackup, numberExpected, planTarget, type TargetPlan } from '../plan/transfers.js';
 import type { SeriesSnapshot } from '../series/layouts/layout.js';
 import { outerNameOf } from '../series/nested/names.js';
 import { rehearse } from './estimate/pricing.js';
@@ -107,10 +107,38 @@ export function compareWith(
   const sendable = sends ? run.snapshots.filter((snapshot) => snapshot.sendable) : [];
   const newest = sendable.at(-1);
   const unsent = sendable.filter((snapshot) => !holdings.has(snapshot) && !isSentByName(snapshot));
+  // A name can come round again while a disk is away, when the clock goes back or the source is restored.
+  const inTheWay = (snapshot: SeriesSnapshot): Backup | undefined => {
+    const backup = catalog.named(snapshot.name);
+    const isEarlierOne =
+      backup?.stamp && isOwnBackup(backup) && identityOf(backup.lineage) !== identityOf(snapshot.lineage);
+    return layout.own && isEarlierOne ? undefined : backup;
+  };
   const plan = isGone
-    ? planTarget(holdings, wantedOfGone(run, open, sendable, now), catalog.named, KEEP_ALL, now)
-    : planTarget(holdings, unsent, catalog.named, config.retention, now, newest);
+    ? planTarget(holdings, wantedOfGone(run, open, sendable, now), inTheWay, KEEP_ALL, now)
+    : planTarget(holdings, unsent, inTheWay, config.retention, now, newest);
   return { ...plan, holdings };
+}
+
+/** Gives each missing snapshot whose name is taken at the target the next `_N` that is free on both sides. */
+function chooseOtherNames(
+  run: SeriesRun,
+  { catalog }: OpenTarget,
+  missing: readonly SeriesSnapshot[],
+): PlannedTarget['otherNames'] {
+  const names = new Map<SeriesSnapshot, string>();
+  const chosen = new Set<string>();
+  for (const snapshot of missing.filter(({ name }) => catalog.named(name))) {
+    const stem = run.series.layout.own?.parse(snapshot.name)?.counter
+      ? snapshot.name.replace(/_\d+$/, '')
+      : snapshot.name;
+    let name = snapshot.name;
+    for (let counter = 1; catalog.named(name) || run.folder?.named(name) || chosen.has(name); counter++)
+      name = `${stem}_${counter}`;
+    names.set(snapshot, name);
+    chosen.add(name);
+  }
+  return names;
 }
 
 async function planOne(run: SeriesRun, open: OpenTarget): Promise<PlannedTarget> {
@@ -131,6 +159,7 @@ async function planOne(run: SeriesRun, open: OpenTarget): Promise<PlannedTarget>
     holdings,
     missing,
     sequences,
+    otherNames: chooseOtherNames(run, open, missing),
     corrected,
     tooBig: new Map(),
     relatives: new Map(),

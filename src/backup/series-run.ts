@@ -1,21 +1,17 @@
-import { join } from 'node:path';
 import type { Cleanup } from '../base/async.js';
-import { cached } from '../base/collections.js';
 import type { Context } from '../base/context.js';
 import { asError, describeError, type SnapferryError } from '../base/errors.js';
 import type { Connections } from '../hosts/connections.js';
 import type { StreamFormat } from '../native/transfer.js';
-import { Family } from '../plan/family.js';
+import type { Family } from '../plan/family.js';
 import type { Job, TargetConfig } from '../plan/job.js';
-import { isTimestampFormat } from '../plan/names.js';
 import type { StreamCost } from '../plan/space.js';
 import type { Entry, Holdings } from '../plan/transfers.js';
-import type { Catalog, Reading } from '../series/catalog.js';
+import type { Catalog } from '../series/catalog.js';
 import type { SeriesSnapshot } from '../series/layouts/layout.js';
 import type { FailedTransfer, Outstanding } from '../series/outstanding.js';
-import type { Claimant } from '../series/ownership.js';
-import { endsWork, type LeftOut } from '../series/records.js';
-import { findRestoreBases, type RestoreBase } from '../series/restore-base.js';
+import type { LeftOut } from '../series/records.js';
+import type { RestoreBase } from '../series/restore-base.js';
 import type { Series } from '../series/series.js';
 import type { SourceState } from '../series/state.js';
 import type { Shelf, Target, Verification } from '../targets/target.js';
@@ -62,6 +58,8 @@ export interface PlannedTarget extends OpenTarget {
   missing: SeriesSnapshot[];
   /** Missing too, and left out for want of room. */
   tooBig: Map<SeriesSnapshot, SnapferryError>;
+  /** For those whose own name an earlier backup of the series has. */
+  otherNames: Map<SeriesSnapshot, string>;
   /** What the record of each missing snapshot will say there. */
   sequences: Map<SeriesSnapshot, number>;
   /** For those without a next of kin at the target: better parents than their neighbours in the series. */
@@ -102,44 +100,8 @@ export function makeScope(parts: Omit<JobScope, 'shared'>): JobScope {
   return { ...parts, shared };
 }
 
-/** All the formats that a series' names may have. */
-export function namingOf({ series: { layout }, state }: Pick<SeriesRun, 'series' | 'state'>): Reading['naming'] {
-  const earlier = [state.data.formats ?? []]
-    .flat()
-    .filter((each) => typeof each === 'string' && isTimestampFormat(each));
-  return layout.own && { prefix: layout.own.prefix, formats: [...new Set([...earlier, layout.own.format])] };
-}
-
-export function restoreBasesOf(run: SeriesRun): Promise<Map<string, RestoreBase>> {
-  const outermost = run.outermost ?? run;
-  return cached(run.shared.restoreBases, outermost, () => findRestoreBases(run.series.host, outermost.series.live));
-}
-
-/** The subvolumes on the source's filesystem: all of them, or where they cannot be listed, those that the job knows. */
-export function familyOf(run: SeriesRun): Promise<Family> {
-  const read = async (): Promise<Family> => {
-    const { series, shared } = run.outermost ?? run;
-    const { host, source, folder } = series;
-    const family = new Family();
-    for (const each of shared.runs) {
-      const { live } = each.series;
-      if (live?.subvolume) family.add({ path: live.path, lineage: live.subvolume });
-      for (const snapshot of each.snapshots) family.add(snapshot);
-    }
-    for (const base of (await restoreBasesOf(run)).values()) family.add(base);
-    const all = await host
-      .allSubvolumes(source.path)
-      .catch((thrown) => (endsWork(asError(thrown)) ? Promise.reject(thrown) : []));
-    for (const member of all) family.add(member);
-    for (const lineage of all.length === 0 ? await host.subvolumes(folder, 1) : [])
-      family.add({ path: join(folder, lineage.name), lineage });
-    return family;
-  };
-  run.shared.family ??= read();
-  return run.shared.family;
-}
-
-export const claimantOf = (run: SeriesRun): Claimant => ({ ...run, family: () => familyOf(run) });
+export const backupNameOf = ({ otherNames }: PlannedTarget, snapshot: SeriesSnapshot): string =>
+  otherNames.get(snapshot) ?? snapshot.name;
 
 export function warn({ context, report }: JobScope, message: string): void {
   context.log.warning(message);

@@ -91,7 +91,7 @@ export class Holdings<S extends Snapshot = Snapshot> {
     else this.copies.delete(relative);
   }
 
-  add(snapshot: S, more: Pick<Backup, 'needs' | 'stamp'> = {}): Entry {
+  add(snapshot: S, more: Pick<Backup, 'needs' | 'stamp'> & { name?: string } = {}): Entry {
     const { name, time, lineage } = snapshot;
     const received = { ...lineage, receivedUuid: identityOf(lineage), stransid: lineage.ctransid };
     const entry = { name, time, lineage: { ...received, changedSinceSeal: false }, ...more };
@@ -172,13 +172,13 @@ export const copiesAmong = (backups: readonly Backup[], lineage: Lineage): Backu
   backups.filter((backup) => holdsSameContent(lineage, backup.lineage));
 
 /**
- * `sendable` are the snapshots that may be sent; the others serve only as parents. `named` looks through the whole
- * target. The source's `newest` is sent whatever the policy says.
+ * `sendable` are the snapshots that may be sent; the others serve only as parents. `inTheWay` finds what has a
+ * snapshot's name at the target. The source's `newest` is sent whatever the policy says.
  */
 export function planTarget<S extends Snapshot>(
   holdings: Holdings<S>,
   sendable: readonly S[],
-  named: (name: string) => Backup | undefined,
+  inTheWay: (snapshot: S) => Backup | undefined,
   policy: RetentionPolicy,
   now: number,
   newest = sendable.at(-1),
@@ -189,7 +189,7 @@ export function planTarget<S extends Snapshot>(
   const verdicts = decideRetention(holdings.history(absent), policy, now);
   const kept = new Set(verdicts.filter(({ keep }) => keep).map(({ item }) => item.snapshot));
   for (const snapshot of absent) {
-    const by = named(snapshot.name);
+    const by = inTheWay(snapshot);
     if (!kept.has(snapshot) && snapshot !== newest) plan.unwanted.push(snapshot);
     else if (by) plan.blocked.push({ snapshot, by });
     else plan.missing.push(snapshot);

@@ -64,18 +64,19 @@ test.each([true, false])('a snapshot that was sent by hand is a parent, also in 
   expect((await succeed(sshd.flags, sshd.url(home), dest)).transfers).toMatchObject([{ parent: 'by-hand' }]);
 });
 
-test.each(['a plain folder', 'a subvolume', 'outside'])(
+test.each(['a plain folder', 'a subvolume', 'a folder in a subvolume', 'outside'])(
   'after a rollback by hand it builds on what was rolled back to, with the snapshots in %s',
   async (where) => {
     const { home, folder, dest, sourceDisk } = makePair();
     const outside = `${sourceDisk.path}/snapshots`;
-    const args = ['-p', 'home-', where === 'outside' ? ['-f', outside] : [], home].flat();
-    if (where === 'a subvolume') subvolume(folder);
+    const inside = where === 'a folder in a subvolume' ? '.snapshots/ours' : '.snapshots';
+    const args = ['-p', 'home-', '--exclude', '.snapshots', '-f', where === 'outside' ? outside : inside, home];
+    if (where.endsWith('a subvolume')) subvolume(folder);
     noise(`${home}/large`, '2M');
     const good = (await succeed(args, dest)).snapshots[0].name;
     noise(`${home}/large`, '2M');
     await succeed(args, dest);
-    sh`mv ${home} ${home}-broken; btrfs -q subvolume snapshot ${where === 'outside' ? outside : `${home}-broken/.snapshots`}/${good} ${home}`;
+    sh`mv ${home} ${home}-broken; btrfs -q subvolume snapshot ${where === 'outside' ? outside : `${home}-broken/${inside}`}/${good} ${home}`;
     await expectBuildsOn(good, dest, args);
   },
 );

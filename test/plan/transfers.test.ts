@@ -32,7 +32,7 @@ function plan(source, target, policy) {
   const snapshots = snapshotsOf(source);
   const backups = backupsOf(target);
   const holdings = new Holdings(snapshots, backups);
-  const named = (wanted) => backups.find(({ name }) => name === wanted);
+  const named = (wanted) => backups.find(({ name }) => name === wanted.name);
   const { missing, blocked } = planTarget(holdings, snapshots, named, parsePolicy(policy), Date.now());
   const steps = missing.map((snapshot) => {
     const [parent] = holdings.parentsFor(snapshot, 1);

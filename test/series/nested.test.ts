@@ -75,6 +75,27 @@ test.each(['plain folders', 'subvolumes'])(
   },
 );
 
+test("two jobs do not back up each other's backups, but do back up those from elsewhere", async () => {
+  const { home } = makePair();
+  const other = makePair();
+  await succeed('-p', 'far-', other.home, `${home}/clients`);
+  for (const job of ['a', 'b', 'a', 'b']) await succeed('--recursive', '-p', `${job}-`, home, `${home}/to-${job}`);
+  expect(visible(`${home}/to-b`).map((name) => name.replace(/-.*/, ''))).toEqual(['b+clients+far', 'b', 'b']);
+});
+
+test('a restore goes on without a subvolume whose backup is missing, and puts back those inside it', async () => {
+  const { home, dest, targetDisk } = makePair();
+  subvolume(`${home}/a`, `${home}/a/b`);
+  sh`echo deep > ${home}/a/b/file`;
+  const { snapshots } = await succeed('--recursive', home, dest);
+  sh`btrfs -q subvolume delete ${dest}/${snapshots[1].name}`;
+  const { warnings } = await succeed('restore', dest, `${targetDisk.path}/back`);
+  expect([warnings, sh`cat ${targetDisk.path}/back/a/b/file`]).toEqual([
+    [expect.stringContaining("'a' has no backup")],
+    'deep',
+  ]);
+});
+
 test('a nested subvolume that is gone expires with the outer backups, and its last backup stays until asked', async () => {
   const { home, folder, dest, targetDisk } = makePair();
   const args = ['--recursive', '-p', 'v-', home, dest];

@@ -151,6 +151,16 @@ test.each([
   }
 });
 
+test('a disk that a new source has taken as its first is still refused for the others', async () => {
+  const { home, usb, plugIn, pool, disks } = withRotation();
+  plugIn(disks[0]);
+  await succeed(home, usb);
+  plugIn(disks[1]);
+  subvolume(`${pool}/new`);
+  for (const _run of [1, 2]) await succeed(`${pool}/new`, usb);
+  expect(await codeOf(home, usb)).toBe('TARGET_ABSENT');
+});
+
 test('require_mount refuses an empty folder that is no mount point, on any filesystem', async () => {
   const { home, usb, plugIn, disks } = withRotation();
   for (const path of [usb, `${usb}/laptop`]) {

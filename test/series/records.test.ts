@@ -180,6 +180,26 @@ test('a backup that the user has renamed is never pruned, and is restored by its
   expect(visible(dest)).toContain('before-the-upgrade');
 });
 
+test.each([
+  ['a btrfs folder', (dest) => dest],
+  ['archives', (dest) => `raw://${dest}`],
+])('a name that comes round again while the target is away gets another one in %s', async (_kind, urlOf) => {
+  const { home, dest } = makePair();
+  const args = ['--timestamp-format', '%F', '-N', 1, '-p', 'v-', home];
+  const { name } = (await succeed(args, urlOf(dest))).snapshots[0];
+  await succeed(args, urlOf(dest), asIf({ clock: '-3d' }));
+  await succeed(args, urlOf(dest), asIf({ clock: '-3d' }));
+  await succeed('prune', args, urlOf(dest));
+  write(home, 'last');
+  expect((await succeed(args)).snapshots[0].name).toBe(name);
+  expect((await succeed('-S', args, urlOf(dest))).stderr).toContain(`as ${name}_1`);
+  expect(await restoredText(urlOf(dest), 'greeting')).toBe('last');
+  write(home, 'next');
+  expect((await succeed(args, urlOf(dest))).transfers).toMatchObject([{ parent: name }]);
+  expect(await restoredText(urlOf(dest), 'greeting')).toBe('next');
+  expect(await restoredText(urlOf(dest), 'greeting', '--snapshot', name)).toBe('hello');
+});
+
 test('snapshots that were copied back in any order keep their order', async () => {
   const { home, folder, dest, targetDisk } = makePair();
   const names = [];

@@ -6,7 +6,7 @@ import type { StreamCost } from '../../plan/space.js';
 import type { Entry, Holdings } from '../../plan/transfers.js';
 import type { SeriesSnapshot } from '../../series/layouts/layout.js';
 import { needsHealing, parentsFor } from '../parents.js';
-import type { PlannedTarget, SeriesRun } from '../series-run.js';
+import { backupNameOf, type PlannedTarget, type SeriesRun } from '../series-run.js';
 
 export interface Step {
   snapshot: SeriesSnapshot;
@@ -55,7 +55,8 @@ export function rehearse(
     const step = stepOn(snapshot, parentsFor(run, { ...planned, holdings }, snapshot, arrivals));
     const { parent } = step;
     const needs = planned.target.isChained && parent ? holdings.copiesOf(parent)[0]?.name : undefined;
-    arrivals.set(snapshot.name, holdings.add(snapshot, { needs }));
+    const name = backupNameOf(planned, snapshot);
+    arrivals.set(name, holdings.add(snapshot, { name, needs }));
     corrected?.add(identityOf(snapshot.lineage));
     return step;
   });

@@ -6,7 +6,7 @@ import type { TargetConfig } from '../../plan/job.js';
 import { Holdings } from '../../plan/transfers.js';
 import type { Catalog } from '../../series/catalog.js';
 import { isSameSource } from '../../series/claims.js';
-import type { KnownTarget } from '../../series/known-targets.js';
+import { type KnownTarget, updateKnownTarget } from '../../series/known-targets.js';
 import { absent } from '../../targets/presence.js';
 import type { TargetSite } from '../../targets/target.js';
 import type { SeriesRun } from '../series-run.js';
@@ -72,4 +72,13 @@ export function requireEnrolled(
     `${quote(known.target)} is not on the filesystem that was used before (${enrolled.join(', ')})`,
     'Mount the backup disk, or enrol this one with --adopt. Nothing was written.',
   );
+}
+
+/** Enrols a disk for all sources. One that a new source has merely taken as its first is not forced on the others. */
+export function rememberDisk(run: SeriesRun, label: string, identity: string, { mounting }: TargetSite): Promise<void> {
+  const change = ({ disks }: KnownTarget): Partial<KnownTarget> => ({
+    disks: disks.length === 0 || run.job.adopt ? [...new Set([...disks, ...disksOf(run, label), identity])] : disks,
+    mountPoint: mounting?.mountPoint,
+  });
+  return updateKnownTarget(label, change, run.context.log);
 }

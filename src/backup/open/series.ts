@@ -18,7 +18,8 @@ import { readRecord } from '../../series/records.js';
 import type { Series } from '../../series/series.js';
 import { SourceState } from '../../series/state.js';
 import { BtrfsFolder } from '../../targets/btrfs-folder.js';
-import { claimantOf, type JobScope, namingOf, type SeriesRun } from '../series-run.js';
+import type { JobScope, SeriesRun } from '../series-run.js';
+import { claimantOf, namingOf } from '../source-past.js';
 
 async function lockSeries({ job, context, cleanup }: JobScope, series: Series): Promise<void> {
   const { host, folder } = series.home;

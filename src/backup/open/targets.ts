@@ -1,5 +1,5 @@
 import { cached } from '../../base/collections.js';
-import { asError, failureOf, isOutOfSpace, type SnapferryError, usageError } from '../../base/errors.js';
+import { asError, failureOf, type SnapferryError, usageError } from '../../base/errors.js';
 import { quote } from '../../base/text.js';
 import { bestFormat } from '../../hosts/host.js';
 import { identityOf } from '../../plan/identity.js';
@@ -8,14 +8,16 @@ import { locationText } from '../../plan/location.js';
 import { reorderAmong } from '../../plan/order.js';
 import { Catalog } from '../../series/catalog.js';
 import { writeClaim } from '../../series/claims.js';
-import { readKnownTarget, updateKnownTarget } from '../../series/known-targets.js';
+import { readKnownTarget } from '../../series/known-targets.js';
 import { requireOwner } from '../../series/ownership.js';
+import { endsWork } from '../../series/records.js';
 import { makeTarget } from '../../targets/make-target.js';
 import { absent } from '../../targets/presence.js';
 import type { Target, TargetSite } from '../../targets/target.js';
 import { noteDisk } from '../save-state.js';
-import { claimantOf, fail, namingOf, type OpenTarget, type SeriesRun, warn } from '../series-run.js';
-import { disksOf, requireEnrolled, requireMounted } from './presence.js';
+import { fail, type OpenTarget, type SeriesRun, warn } from '../series-run.js';
+import { claimantOf, namingOf } from '../source-past.js';
+import { disksOf, rememberDisk, requireEnrolled, requireMounted } from './presence.js';
 import { verificationFor } from './verify-limits.js';
 
 /** Only `write` changes the target. `guarded` refuses the targets that `write` would; `look` takes any. */
@@ -69,13 +71,7 @@ async function openStore(run: SeriesRun, config: TargetConfig, access: Access): 
     identity = await target.open(job.wait);
     // Another machine may have claimed the series before the lock was ours.
     catalog = undefined;
-    const { mountPoint } = site.mounting ?? {};
-    if (mountPoint !== undefined || target.isChained)
-      await updateKnownTarget(
-        target.label,
-        ({ disks }) => ({ disks: [...new Set([...disks, identity])], mountPoint }),
-        context.log,
-      );
+    if (config.location.kind !== 'shell') await rememberDisk(run, target.label, identity, site);
   }
   const format = await target.streamFormat(bestFormat(await series.host.info()));
   const verify = await verificationFor(run, target);
@@ -102,7 +98,7 @@ async function openTarget(run: SeriesRun, config: TargetConfig, access: Access):
   if (access === 'write' && !run.series.isGone) {
     const failure = await failureOf(() => claimSeries(run, open));
     // A full disk must still be pruned. The claim is made again before anything is sent.
-    if (failure && !isOutOfSpace(failure)) throw failure;
+    if (failure && endsWork(failure)) throw failure;
     noteDisk(run, open);
   }
   return { ...open, config };

@@ -9,7 +9,8 @@ import { targetsOf } from '../../series/outstanding.js';
 import { dropRestoreBase } from '../../series/restore-base.js';
 import type { DiskState } from '../../series/state.js';
 import type { Shelf } from '../../targets/target.js';
-import { restoreBasesOf, type SeriesRun, warn } from '../series-run.js';
+import { type SeriesRun, warn } from '../series-run.js';
+import { restoreBasesOf } from '../source-past.js';
 import { carryOut } from './carry-out.js';
 
 /** Whether each target has been reached at some time, and each of its disks has a pin that `isWanted` picks. */

@@ -1,7 +1,7 @@
 import { identityOf } from '../../plan/identity.js';
 import type { SeriesSnapshot } from '../../series/layouts/layout.js';
 import { fileOfRecord, readRecord, type SnapshotRecord, writeRecord } from '../../series/records.js';
-import { type PlannedTarget, type SeriesRun, warn } from '../series-run.js';
+import { backupNameOf, type PlannedTarget, type SeriesRun, warn } from '../series-run.js';
 
 /** All that can be said of a snapshot at any time after it was taken. */
 function describe({ series, state }: SeriesRun, { name, time, stamp, lineage }: SeriesSnapshot): SnapshotRecord {
@@ -58,25 +58,21 @@ export async function recordAtTarget(run: SeriesRun, planned: PlannedTarget, sna
   const identity = identityOf(snapshot.lineage);
   const sequence = sequences.get(snapshot);
   if (sequence === undefined || catalog.recordOf(identity) || planned.config.location.kind === 'shell') return;
-  // One attempt is enough: it may have been written without our hearing back, and must not be written twice.
-  sequences.delete(snapshot);
   const file = snapshot.record ? undefined : folder?.recordOf(identity);
   const known = snapshot.record ?? (folder && file && (await readRecord(folder.target, file, context.log)));
-  const { name, time, stamp } = snapshot;
+  const { time, stamp } = snapshot;
   const record = {
     ...(known ?? describe(run, snapshot)),
-    ...{
-      name,
-      series: series.layout.key,
-      sequence,
-      time: new Date(time).toISOString(),
-      generation: stamp?.generation ?? 0,
-    },
+    name: backupNameOf(planned, snapshot),
+    series: series.layout.key,
+    sequence,
+    time: new Date(time).toISOString(),
+    generation: stamp?.generation ?? 0,
   };
-  const failure = await writeRecord(target, record).catch((thrown) => {
-    sequences.set(snapshot, sequence);
-    throw thrown;
-  });
-  if (!failure) catalog.addRecord(fileOfRecord(record));
-  else if (!(await target.listRecords()).includes(fileOfRecord(record).file)) warn(run, failure.message);
+  const failure = await writeRecord(target, record);
+  const written = fileOfRecord(record);
+  // An earlier attempt may have written it without our hearing back, and an append-only server takes it only once.
+  if (!failure || (await target.listRecords()).includes(written.file)) return catalog.addRecord(written);
+  warn(run, failure.message);
+  sequences.delete(snapshot);
 }

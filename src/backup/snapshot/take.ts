@@ -61,6 +61,7 @@ async function takeSnapshot(run: SeriesRun, name: string, time: number): Promise
   const snapshot = { name, time, stamp, ...made, sendable: true };
   run.snapshots.push(snapshot);
   folder?.add(snapshot);
+  (await run.shared.family)?.add(snapshot);
   run.report.snapshots.push({ source: series.label, name, path: series.host.urlPrefix + path });
   if (!job.dryRun) context.log.info(`Took the snapshot ${series.host.urlPrefix}${path}`);
   return snapshot;

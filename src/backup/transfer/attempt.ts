@@ -7,7 +7,7 @@ import type { LinkSettings, Origin } from '../../hosts/host.js';
 import type { Repairs } from '../../native/transfer.js';
 import { describeFlags, recordFlags } from '../../series/side-records.js';
 import { costOf, type Step } from '../estimate/pricing.js';
-import type { PlannedTarget, SeriesRun } from '../series-run.js';
+import { backupNameOf, type PlannedTarget, type SeriesRun } from '../series-run.js';
 import { recordAtTarget } from '../snapshot/record.js';
 
 /** One stream for all the targets that need exactly it. */
@@ -93,7 +93,7 @@ export async function makeAttempt(run: SeriesRun, attempt: Attempt): Promise<Att
     if (flagged) await recordFlags(planned.catalog, snapshot.lineage, flagged);
     await recordAtTarget(run, planned, snapshot);
     const delivery = {
-      snapshot,
+      snapshot: { ...snapshot, name: backupNameOf(planned, snapshot) },
       sideFile: snapshot.sideFile,
       parent: parent && { snapshot: parent, copies: planned.holdings.copiesOf(parent) },
       format: stream.format,

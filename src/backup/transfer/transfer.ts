@@ -35,7 +35,7 @@ function accountForUnusable(run: SeriesRun): boolean {
 /** The default prefix follows the source's path, so a rename begins a new series. */
 function noteRename(run: SeriesRun, planned: PlannedTarget): void {
   const { series, context } = run;
-  if (!series.layout.own || planned.catalog.entriesOf(series.layout.key).length > 0) return;
+  if (planned.catalog.entriesOf(series.layout.key).length > 0) return;
   for (const { prefix, claim } of earlierSeries(run, planned)) {
     if (claim?.prefix === undefined || claim.owner.source === series.owner.source) continue;
     context.log.info(

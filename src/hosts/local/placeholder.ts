@@ -1,4 +1,4 @@
-import { lstatSync, rmdirSync, statfsSync } from 'node:fs';
+import { existsSync, lstatSync, rmdirSync, statfsSync } from 'node:fs';
 import { basename, dirname } from 'node:path';
 import { unlessMissing } from '../../base/errors.js';
 import { createSubvolume } from '../../native/subvolumes.js';
@@ -17,8 +17,9 @@ export function isPlaceholder(path: string): boolean {
   );
 }
 
-/** Makes it the subvolume that it once was, if `path` is a placeholder. */
+/** Makes it the subvolume that it once was, if `path` is a placeholder or would lie in one. */
 export async function replacePlaceholder(path: string): Promise<void> {
+  if (!existsSync(path)) return replacePlaceholder(dirname(path));
   if (!isPlaceholder(path)) return;
   rmdirSync(path);
   await withDirectory(dirname(path), (fd) => createSubvolume(fd, basename(path)));

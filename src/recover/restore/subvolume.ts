@@ -1,3 +1,4 @@
+import { lstatSync, mkdirSync } from 'node:fs';
 import { basename, dirname, join } from 'node:path';
 import { type Cleanup, withCleanup } from '../../base/async.js';
 import type { Context } from '../../base/context.js';
@@ -92,6 +93,17 @@ async function setFlags({ context, warn }: SubvolumeRestore, piece: Piece, flags
 /** An immutable or append-only directory can be neither moved nor cleared away, so those flags come last. */
 const isLocking = ({ flags }: Flagged): boolean => /[ia]/.test(flags);
 
+/** Plain folders stand in for a subvolume on the way that has no backup. No symlink is followed. */
+function makeWayTo(root: string, path: string): void {
+  let folder = root;
+  for (const part of path.split('/').slice(0, -1)) {
+    folder = join(folder, part);
+    const status = lstatSync(folder, { throwIfNoEntry: false });
+    if (!status) mkdirSync(folder, 0o700);
+    else if (!status.isDirectory()) return;
+  }
+}
+
 function putInPlace(built: string, path: string, exists: boolean): string | null {
   if (!exists) {
     renameWithoutReplacing(built, path);
@@ -150,6 +162,7 @@ export async function restoreSubvolume(restore: SubvolumeRestore): Promise<Resto
     await withCleanup(async (step) => {
       const holder = pieces.length === 0 || flags.length > 0 ? cleanup : step;
       const base = await fetcher.fetch(each.entry, each.series, localCopy(holder), holder);
+      if (each.path) makeWayTo(join(bench.path, name), each.path);
       await graft(base.fd, pieces[0]?.root ?? bench.fd, each.path ? dirname(each.path) : '.', basename(place));
       pieces.push({ path: each.path, base, root: holdSubvolume(join(bench.path, place), holder), flags });
     });

@@ -1,10 +1,13 @@
 import { basename, dirname, join, relative } from 'node:path';
 import { cached } from '../../base/collections.js';
+import { SILENT } from '../../base/context.js';
 import { globPattern, isWithin } from '../../base/paths.js';
 import { type Host, PRIVATE_FOLDER } from '../../hosts/host.js';
 import { parseMountInfo } from '../../hosts/mount-table.js';
 import type { Job } from '../../plan/job.js';
 import { type BtrfsLocation, locationText } from '../../plan/location.js';
+import { BtrfsFolder } from '../../targets/btrfs-folder.js';
+import { readClaims } from '../claims.js';
 import { isSnapperName } from '../layouts/snapper.js';
 import { OUTSTANDING_FILE } from '../outstanding.js';
 import type { Series } from '../series.js';
@@ -19,14 +22,19 @@ export interface Inner {
   volume: Job | undefined;
 }
 
+/** A source may be snapper's folder, which stands for the subvolume around it. */
+const liveOf = ({ path }: BtrfsLocation): string => (basename(path) === '.snapshots' ? dirname(path) : path);
+
 /** Finds the subvolumes with data of their own in and under a source, which its snapshots leave out. */
 export class Inside {
   private readonly host: Host;
+  private readonly filesystem: string;
   private readonly excludes: RegExp[];
   /** Where this job keeps snapshots and backups. */
   private readonly stores: string[];
   private readonly volumes: Map<string, Job>;
   private readonly snapshotFolders = new Map<string, Promise<boolean>>();
+  private readonly targetFolders = new Map<string, Promise<boolean>>();
 
   constructor(
     series: Series,
@@ -35,6 +43,7 @@ export class Inside {
     otherJobs: readonly Job[],
   ) {
     this.host = series.host;
+    this.filesystem = series.owner.filesystem;
     this.excludes = job.excludes.map((glob) => globPattern(isWithin(glob, top) ? relative(top, glob) : glob));
     const isHere = (location: BtrfsLocation): boolean =>
       locationText({ ...location, path: '/' }) === locationText({ ...job.source, path: '/' });
@@ -42,7 +51,9 @@ export class Inside {
       location.kind === 'btrfs' && !location.ssh === !job.source.ssh ? location.path : [],
     );
     this.stores = [series.folder, ...targets];
-    this.volumes = new Map(otherJobs.filter(({ source }) => isHere(source)).map((other) => [other.source.path, other]));
+    this.volumes = new Map(
+      otherJobs.filter(({ source }) => isHere(source)).map((other) => [liveOf(other.source), other]),
+    );
   }
 
   private isExcluded(path: string): boolean {
@@ -58,6 +69,15 @@ export class Inside {
     return cached(this.snapshotFolders, path, async () => {
       const files = await this.host.listFiles(join(path, PRIVATE_FOLDER)).catch(() => []);
       return files.some((file) => /^series-.*\.lock$/s.test(file));
+    });
+  }
+
+  /** Whether it is a target for some subvolume of this very filesystem. Backups from elsewhere are data like any other. */
+  private isTargetOfOurs(path: string): Promise<boolean> {
+    return cached(this.targetFolders, path, async () => {
+      const store = new BtrfsFolder(this.host, path);
+      const { sound } = await readClaims(store, await store.listRecords().catch(() => []), SILENT);
+      return [...sound.values()].some(({ owner }) => owner.filesystem === this.filesystem);
     });
   }
 
@@ -80,7 +100,8 @@ export class Inside {
       const isOurs = stores.some((store) => isWithin(path, store)) || `/${name}`.includes(`/${PRIVATE_FOLDER}`);
       if (isOurs || (readOnly && parentUuid !== null && parentUuid === outer.uuid)) continue;
       const inner = this.describe(path, uuid);
-      const isSnapshot = readOnly && !receivedUuid && (await this.isSnapshotFolder(dirname(path)));
+      const isSnapshot =
+        readOnly && (await (receivedUuid ? this.isTargetOfOurs(dirname(path)) : this.isSnapshotFolder(dirname(path))));
       if (!isSnapshot && (inner.isExcluded || !(await this.holdsOnlySnapshots(path)))) found.push(inner);
     }
     return found;
