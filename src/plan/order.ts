@@ -1,6 +1,12 @@
 import { contentGeneration, identityOf, type Lineage } from './identity.js';
 import type { Stamp } from './stamp.js';
 
+/** For an archive: the full one that its chain begins with, and how many links lie between them. */
+export interface ChainPlace {
+  start: string;
+  links: number;
+}
+
 /** What is known about the age of a snapshot or a backup. */
 export interface Aged {
   time: number;
@@ -8,6 +14,7 @@ export interface Aged {
   counter?: number | undefined;
   stamp?: Stamp | undefined;
   lineage: Lineage;
+  chain?: ChainPlace | undefined;
 }
 
 const LATEST_GENERATION = 2n ** 64n;
@@ -24,12 +31,37 @@ function byContent(one: Lineage, other: Lineage): number {
   return one.receivedUuid || other.receivedUuid ? 0 : byGeneration(contentGeneration(one), contentGeneration(other));
 }
 
+/** An archive has no generation, but comes after those that it builds on. */
+function byArrival(one: Aged, other: Aged): number {
+  if (!one.chain || !other.chain) return byGeneration(one.lineage.otransid, other.lineage.otransid);
+  return one.chain.start === other.chain.start ? Math.sign(one.chain.links - other.chain.links) : 0;
+}
+
+/** The place of each archive in its chain, by name. A circle or a missing link ends a chain. */
+export function placesInChains(
+  archives: readonly { name: string; needs: string | undefined }[],
+): Map<string, ChainPlace> {
+  const needed = new Map(archives.map(({ name, needs }) => [name, needs]));
+  const places = new Map<string, ChainPlace>();
+  for (const archive of archives) {
+    const unplaced = new Set<string>();
+    let name: string | undefined = archive.name;
+    for (; name !== undefined && !places.has(name) && !unplaced.has(name); name = needed.get(name)) unplaced.add(name);
+    let place = name === undefined ? undefined : places.get(name);
+    for (const link of [...unplaced].reverse()) {
+      place = { start: place?.start ?? link, links: (place?.links ?? -1) + 1 };
+      places.set(link, place);
+    }
+  }
+  return places;
+}
+
 /**
  * Without records, each witness can mislead: the time after a wrong clock, the content's generation after a rollback or on
  * a new disk, and the order of arrival after copying. They seldom do so together, so the majority decides.
  */
 function byWitnesses(one: Aged, other: Aged): number {
-  const arrival = byGeneration(one.lineage.otransid, other.lineage.otransid);
+  const arrival = byArrival(one, other);
   const areOriginals = !one.lineage.receivedUuid && !other.lineage.receivedUuid;
   if (areOriginals && one.lineage.parentUuid === other.lineage.parentUuid && arrival !== 0) return arrival;
   const time = Math.sign(byTime(one, other));

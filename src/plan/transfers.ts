@@ -1,6 +1,6 @@
 import { append } from '../base/collections.js';
 import { holdsSameContent, identityOf, isIntact, type Lineage } from './identity.js';
-import { type Aged, isNewerThan, reorderAmong } from './order.js';
+import { type Aged, type ChainPlace, isNewerThan, reorderAmong } from './order.js';
 import { decideRetention, type RetentionPolicy } from './retention.js';
 import { type Stamp, sequenceAfter } from './stamp.js';
 
@@ -20,6 +20,7 @@ export interface Backup {
   lineage: Lineage;
   /** The name of the backup without which this one cannot be restored. */
   needs?: string | undefined;
+  chain?: ChainPlace | undefined;
   /** Another tool's archive, which is read but never built on or deleted. */
   isForeign?: boolean;
 }

@@ -1,6 +1,6 @@
 import { append, cached } from '../base/collections.js';
 import type { Logger } from '../base/context.js';
-import { asError } from '../base/errors.js';
+import { asError, failureOf } from '../base/errors.js';
 import { shortHash } from '../base/paths.js';
 import { parseCheckpoint } from '../hosts/checkpoint.js';
 import { identityOf } from '../plan/identity.js';
@@ -100,8 +100,8 @@ export class Catalog<Store extends Shelf = Target> {
     }
     const { key, prefix, time, counter, record } = place;
     const series = cached(this.byKey, key, () => ({ key, prefix, claim: this.claims.sound.get(key), entries: [] }));
-    const { name, lineage, needs, isForeign = false } = backup;
-    const entry = { name, time, counter, stamp: record, lineage, needs, isForeign };
+    const { name, lineage, needs, chain, isForeign = false } = backup;
+    const entry = { name, time, counter, stamp: record, lineage, needs, chain, isForeign };
     series.entries.push(entry);
     this.add(entry, series);
   }
@@ -171,5 +171,12 @@ export class Catalog<Store extends Shelf = Target> {
   async removeFiles(names: string[], unflushed = false): Promise<void> {
     if (names.length > 0) await this.target.removeRecords(names, unflushed);
     for (const name of names) this.files.delete(name);
+  }
+
+  /** For files that do no harm if they stay, as under a quota that is reached. The next prune tries again. */
+  async tidyAway(names: string[], log: Logger): Promise<void> {
+    const present = names.filter((name) => this.files.has(name));
+    const failure = await failureOf(() => this.removeFiles(present, true));
+    if (failure) log.debug(`cannot remove old records in ${this.target.label}: ${failure.message}`);
   }
 }

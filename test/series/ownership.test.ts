@@ -9,10 +9,11 @@ import {
   mount,
   onCleanup,
   scratch,
+  snapshot,
   unmount,
   visible,
 } from '../support/disk.js';
-import { asIf, dropRecords, subvolume } from '../support/pasts.js';
+import { asIf, bySnapper, dropRecords, subvolume } from '../support/pasts.js';
 import { volume, writeConfig } from '../support/setups.js';
 import { sh } from '../support/shell.js';
 import { startSshd } from '../support/sshd.js';
@@ -183,6 +184,17 @@ test('with source and target swapped, nothing is written on either', async () =>
   const { status, error } = await json(backup, `${home}-renamed`);
   expect([status, error.message]).toEqual([2, expect.stringContaining('swapped')]);
   expect(listing()).toBe(before);
+});
+
+test("a swap is noticed with another tool's backups, and with snapper's snapshots", async () => {
+  const { home, folder, dest, sourceDisk, targetDisk } = makePair();
+  sh`btrfs -q send ${snapshot(home, `${sourceDisk.path}/by-hand`)} | btrfs -q receive ${targetDisk.path}`;
+  expect((await json(targetDisk.path, home)).error.message).toContain('swapped');
+  subvolume(folder);
+  bySnapper(home, 1);
+  await succeed('--layout', 'snapper', home, dest);
+  expect((await json('--layout', 'snapper', dest, home)).error.message).toContain('swapped');
+  expect(readdirSync(home).sort()).toEqual(['.snapshots', 'greeting']);
 });
 
 test('a pin follows its disk to another path, and not to another folder on that disk', async () => {

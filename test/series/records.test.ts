@@ -107,6 +107,17 @@ test('backups with and without records are one series, in the order in which the
   expect([visible(folder), visible(dest)]).toEqual([names.slice(-1), names.slice(-1)]);
 });
 
+test('archives without records are ordered by their chain when the clock was wrong', async () => {
+  const { home } = makePair();
+  const store = scratch();
+  for (const clock of ['+400d', '+200d', '-9d']) {
+    write(home, clock);
+    await succeed(home, `raw://${store}`, asIf({ clock }));
+  }
+  dropRecords(store);
+  expect(await restoredText(`raw://${store}`, 'greeting')).toBe('-9d');
+});
+
 test.each([
   ['empty', (path) => sh`: > ${path}`],
   ['from a later release', (path) => sh`sed -i 's/"version": 1/"version": 2/' ${path}`],

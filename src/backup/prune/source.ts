@@ -70,9 +70,9 @@ export async function pruneSource(run: SeriesRun): Promise<void> {
   // In a folder that is also a target, a record comes before its backup.
   if (job.dryRun || folder.claims.sound.has(key) || !(await series.host.info()).mayDelete) return;
   const stale = folder.recordsOf(key).filter(({ identity }) => folder.withIdentity(identity).length === 0);
-  await folder.removeFiles(
+  await folder.tidyAway(
     stale.map(({ file }) => file),
-    true,
+    run.context.log,
   );
   if (series.isGone && folder.entriesOf(key).length === 0) await run.state.remove();
 }

@@ -97,8 +97,5 @@ export async function pruneTarget(run: SeriesRun, planned: PlannedTarget): Promi
   const stale = records.filter(({ identity }) => catalog.withIdentity(identity).length === 0 && !awaited.has(identity));
   const hasEnded = run.series.isGone && catalog.entriesOf(key).length === 0 && stale.length === records.length;
   const files = [...stale.map(({ file }) => file), ...(hasEnded ? [claimFile(key)] : [])];
-  await catalog.removeFiles(
-    files.filter((file) => catalog.files.has(file)),
-    true,
-  );
+  await catalog.tidyAway(files, run.context.log);
 }

@@ -34,7 +34,7 @@ export class Inside {
   private readonly stores: string[];
   private readonly volumes: Map<string, Job>;
   private readonly snapshotFolders = new Map<string, Promise<boolean>>();
-  private readonly targetFolders = new Map<string, Promise<boolean>>();
+  private readonly copyFolders = new Map<string, Promise<boolean>>();
 
   constructor(
     series: Series,
@@ -72,11 +72,12 @@ export class Inside {
     });
   }
 
-  /** Whether it is a target for some subvolume of this very filesystem. Backups from elsewhere are data like any other. */
-  private isTargetOfOurs(path: string): Promise<boolean> {
-    return cached(this.targetFolders, path, async () => {
+  /** Whether what was received there is a copy of something on this very filesystem. Backups from elsewhere are data. */
+  private holdsOurCopies(path: string): Promise<boolean> {
+    return cached(this.copyFolders, path, async () => {
       const store = new BtrfsFolder(this.host, path);
       const { sound } = await readClaims(store, await store.listRecords().catch(() => []), SILENT);
+      if (sound.size === 0) return this.isSnapshotFolder(path);
       return [...sound.values()].some(({ owner }) => owner.filesystem === this.filesystem);
     });
   }
@@ -101,7 +102,7 @@ export class Inside {
       if (isOurs || (readOnly && parentUuid !== null && parentUuid === outer.uuid)) continue;
       const inner = this.describe(path, uuid);
       const isSnapshot =
-        readOnly && (await (receivedUuid ? this.isTargetOfOurs(dirname(path)) : this.isSnapshotFolder(dirname(path))));
+        readOnly && (await (receivedUuid ? this.holdsOurCopies(dirname(path)) : this.isSnapshotFolder(dirname(path))));
       if (!isSnapshot && (inner.isExcluded || !(await this.holdsOnlySnapshots(path)))) found.push(inner);
     }
     return found;

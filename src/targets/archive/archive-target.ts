@@ -12,6 +12,7 @@ import type { StreamFormat } from '../../native/transfer.js';
 import { lineageOfStream } from '../../plan/identity.js';
 import type { TargetConfig } from '../../plan/job.js';
 import { locationText } from '../../plan/location.js';
+import { placesInChains } from '../../plan/order.js';
 import type { SpaceInfo } from '../../plan/space.js';
 import type { Backup, Snapshot } from '../../plan/transfers.js';
 import type { Delivery, Target, TargetSite, Verification } from '../target.js';
@@ -117,9 +118,17 @@ export class ArchiveTarget implements Target {
     const inFlight = new Set((await this.unfinished()).flatMap(({ files }) => files));
     const { archives, strays } = await readInventory(this.store, this.label, inFlight, this.connections.context.log);
     this.archives = new Map(archives.map((archive) => [archive.name, archive]));
+    const places = placesInChains(archives);
     const backups = archives.map(({ name, uuid, ctransid, needs, defects, manifest }): Backup => {
       const lineage = { ...lineageOfStream(uuid ?? null, ctransid), readOnly: defects.length === 0 };
-      return { name, time: Date.parse(manifest?.time ?? '') || undefined, lineage, needs, isForeign: !manifest };
+      return {
+        name,
+        time: Date.parse(manifest?.time ?? '') || undefined,
+        lineage,
+        needs,
+        chain: places.get(name),
+        isForeign: !manifest,
+      };
     });
     return [
       ...backups,
