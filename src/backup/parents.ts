@@ -103,7 +103,6 @@ async function* distantRelatives(run: SeriesRun, planned: PlannedTarget): AsyncG
 export async function findRelatives(run: SeriesRun, planned: PlannedTarget): Promise<void> {
   const { missing, catalog, promised } = planned;
   if (missing.length === 0 || !run.job.transfer.incremental) return;
-  // Only snapferry's own sender notices when two branches have given one inode number to different files.
   const { corrects } = await run.series.host.info();
   const rehearsal = planned.holdings.fork();
   let own: Map<string | null, SeriesSnapshot> | undefined;
@@ -114,10 +113,13 @@ export async function findRelatives(run: SeriesRun, planned: PlannedTarget): Pro
       const family = await familyOf(run);
       if (!own) for (const each of run.snapshots) family.add(each);
       own ??= new Map(run.snapshots.map((each) => [each.lineage.uuid, each]));
+      // Only snapferry's own sender notices when two branches have given one inode number to different files.
+      const straightLine = corrects ? undefined : family.ancestry(snapshot.lineage);
       const found: SeriesSnapshot[] = [];
       const consider = (member: Member): boolean => {
         const sibling = own?.get(member.lineage.uuid);
-        const isSafe = corrects || !run.shared.takenBy.has(member.lineage.uuid);
+        const { uuid, parentUuid } = member.lineage;
+        const isSafe = !straightLine || straightLine.has(uuid ?? '') || parentUuid === snapshot.lineage.parentUuid;
         const relative = sibling ? rehearsal.has(sibling) && sibling : isSafe && borrow(run, planned, member);
         return Boolean(relative && found.push(relative) >= RELATIVES_TO_FIND);
       };

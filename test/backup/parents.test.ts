@@ -152,11 +152,25 @@ test.each([
   for (const layer of [1, 2, 3, 4, 5]) expectSameTree(`${targetDisk.path}/back/l${layer}`, `${home}/l${layer}`);
 });
 
+test('from a source with only btrfs-progs, a rollback is built on, and layers are not', async () => {
+  const { home, dest } = makePair();
+  const sshd = await startSshd(scratch(), onCleanup, { serve: false });
+  const run = () => succeed(sshd.flags, '--recursive', '-p', 'v-', sshd.url(home), dest);
+  subvolume(`${home}/.snapshots`, `${home}/l1`);
+  sh`btrfs -q subvolume snapshot ${home}/l1 ${home}/l2`;
+  const first = await run();
+  expect(first.transfers.map(({ parent }) => parent)).toEqual([null, null, null]);
+  const { name } = first.snapshots[0];
+  sh`mv ${home} ${home}-broken; btrfs -q subvolume snapshot ${home}-broken/.snapshots/${name} ${home}`;
+  expect((await run()).transfers).toMatchObject([{ parent: name }]);
+});
+
 test('a layer goes in full if the one that it was to build on does not arrive', async () => {
   const { home, dest } = makePair({ target: { options: 'noacl' } });
   subvolume(`${home}/l1`);
   sh`echo a > ${home}/l1/a; btrfs -q subvolume snapshot ${home}/l1 ${home}/l2; setfacl -m u:7:r ${home}/l1/a`;
-  const { transfers } = await json('--recursive', '-p', 'v-', home, dest);
+  const { transfers, warnings } = await json('--recursive', '-p', 'v-', home, dest);
+  expect(warnings).toEqual([]);
   expect(transfers.map(({ status, parent }) => [status, parent])).toEqual([
     ['done', null],
     ['failed', null],

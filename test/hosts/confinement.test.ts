@@ -4,6 +4,7 @@ import { expect, test } from 'vitest';
 import { decodeMessage, encodeMessage, GREETING, OPERATIONS } from '../../src/hosts/serve/protocol.js';
 import { json, succeed } from '../support/cli.js';
 import { makePair, onCleanup, scratch, shown, snapshot, subvolumesOn, visible } from '../support/disk.js';
+import { dropRecords, recordsIn } from '../support/pasts.js';
 import { BIN, sh, start } from '../support/shell.js';
 import { startSshd } from '../support/sshd.js';
 import { COMMAND, encode, frame, little, streamOf, UUID, uuidBytes } from '../support/streams.js';
@@ -77,6 +78,7 @@ test('--root refuses every request that names anything outside it, by whatever r
           { directory: away, depth: 1 },
         ]),
         ['nested', { subvolume: away }],
+        ['allSubvolumes', { near: away }],
         ['hasChanged', { subvolume: away, snapshot: secret }],
         ...['estimate', 'repairs', 'send'].flatMap((op) => [
           [op, { snapshot: secret, format, link }],
@@ -103,6 +105,24 @@ test('--root refuses every request that names anything outside it, by whatever r
     ],
   );
   expect(state()).toEqual(before);
+});
+
+test('a confined client can list, and build on, only the subvolumes under its root', async () => {
+  const { root, secret, backup } = await makeRoot();
+  const { replies } = await talk(['--root', root], [request('allSubvolumes', { near: root })]);
+  expect(replies[0].result.map(({ path }) => path).sort()).toEqual([backup, `${root}/live`]);
+  const parent = `/dev/null/by-uuid/${shown(secret, 'UUID')}`;
+  await expectForbidden(['--root', root], [['send', { snapshot: backup, parent, format, link }]]);
+});
+
+test('an append-only client cannot change what an earlier backup is recorded as', async () => {
+  const { root } = await makeRoot();
+  const [record] = recordsIn(root);
+  const writing = (name) => ['writeFile', { path: `${root}/.snapferry/${name}`, text: '{}' }];
+  const another = writing(record.replace(/_1_/, '_99_'));
+  await expectForbidden(['--root', root, '--append-only'], [writing(record), another]);
+  dropRecords(root);
+  await expectForbidden(['--root', root, '--append-only'], [another]);
 });
 
 test('a stream cannot clone from, or build on, a subvolume outside the root', async () => {

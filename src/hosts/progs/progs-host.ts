@@ -36,6 +36,10 @@ type Listed = ReturnType<typeof parseList>;
 const isPlaceholder = (word: string): string =>
   `[ "$(stat -c %i ${word} 2>/dev/null) $(stat -f -c %t ${word} 2>/dev/null)" = '2 9123683e' ]`;
 
+/** Snapshots of a writable subvolume with a received UUID can claim that identity for other content. */
+const suspectIdentities = (listed: Listed): Set<string> =>
+  new Set(listed.flatMap((each) => (each.readOnly ? [] : (each.receivedUuid ?? []))));
+
 function outermostOf(listed: Listed): Listed {
   const ids = new Set(listed.map(({ id }) => id));
   return listed.filter(({ parentId }) => !ids.has(parentId));
@@ -140,13 +144,17 @@ export class ProgsHost extends RemoteFiles implements Host {
   async allSubvolumes(near: string): Promise<LocatedSubvolume[]> {
     const { real, mountInfo, listed } = await this.listAll(near);
     const pathOf = pathsOnFilesystemOf(real, parseMountInfo(mountInfo));
-    return listed.map((lineage) => ({ path: pathOf(`/${lineage.name}`), lineage }));
+    const suspect = suspectIdentities(listed);
+    return listed.map((lineage) => ({
+      path: suspect.has(lineage.receivedUuid ?? '') ? undefined : pathOf(`/${lineage.name}`),
+      lineage,
+    }));
   }
 
   /** Every subvolume under `directory`, named from there. */
   private async listUnder(directory: string): Promise<Listed> {
     const { real, mountInfo, listed } = await this.listAll(directory);
-    const suspect = new Set(listed.flatMap((each) => (each.readOnly ? [] : (each.receivedUuid ?? []))));
+    const suspect = suspectIdentities(listed);
     const base = pathInFilesystem(real, mountInfo);
     const mount = mountOf(real, parseMountInfo(mountInfo));
     this.views.set(

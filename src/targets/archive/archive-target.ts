@@ -105,12 +105,12 @@ export class ArchiveTarget implements Target {
     return mapLimited(await this.store.read(names.map(recordName)), 4, async (text) => decrypt(text));
   }
 
-  async writeRecord(name: string, text: string, unflushed?: boolean): Promise<void> {
+  /** Always flushed, since publishing an archive flushes only its own files. */
+  async writeRecord(name: string, text: string): Promise<void> {
     const { encrypt } = this.config.archive;
     await this.store.write(
       recordName(name),
       encrypt && namesFiles(name) ? await filterText([...encryptor(encrypt), '--armor'], text) : text,
-      unflushed,
     );
   }
 

@@ -35,8 +35,7 @@ export class LocalStore implements Store {
 
   tryLock = (): Promise<Lock | undefined> => this.host.tryLock(this.pathOf(LOCK_FILE));
   read = (names: string[]): Promise<(string | undefined)[]> => this.host.readFiles(names.map(this.pathOf));
-  write = (name: string, text: string, unflushed?: boolean): Promise<void> =>
-    this.host.writeFile(this.pathOf(name), text, unflushed);
+  write = (name: string, text: string): Promise<void> => this.host.writeFile(this.pathOf(name), text);
   remove = (names: string[], unflushed?: boolean): Promise<void> =>
     this.host.removeFiles(names.map(this.pathOf), unflushed);
   space = (): Promise<SpaceInfo> => this.host.space(this.directory, undefined);

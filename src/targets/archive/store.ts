@@ -22,7 +22,7 @@ export interface Store {
   list(folder: string, start?: string): Promise<Map<string, number>>;
   read(names: string[]): Promise<(string | undefined)[]>;
   /** The file appears whole or not at all. */
-  write(name: string, text: string, unflushed?: boolean): Promise<void>;
+  write(name: string, text: string): Promise<void>;
   move(moves: [from: string, to: string][]): Promise<void>;
   remove(names: string[], unflushed?: boolean): Promise<void>;
   upload(name: string, signal: AbortSignal): Promise<FileLink>;
