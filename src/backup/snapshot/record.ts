@@ -86,7 +86,7 @@ async function sendRecord(run: SeriesRun, planned: PlannedTarget, snapshot: Seri
 /** Gives a target the record of a snapshot that is about to be sent there. */
 export async function recordAtTarget(run: SeriesRun, planned: PlannedTarget, snapshot: SeriesSnapshot): Promise<void> {
   if (!(await sendRecord(run, planned, snapshot)) || planned.target.isChained) return;
-  // In one commit they share tree blocks, which makes catching up on btrfs a sixth faster than one record in each.
+  // In one commit they share tree blocks, which makes catching up on btrfs faster than one record in each.
   const next = planned.missing.indexOf(snapshot) + 1;
   for (const later of planned.missing.slice(next, next + RECORDS_AHEAD))
     if (!(await sendRecord(run, planned, later))) return;
