@@ -5,6 +5,7 @@ import { command, sh } from '../test/support/shell.js';
 
 /** Disks are files in memory, so that the figures compare programs and not this machine's storage. */
 export const WORK = mkdtempSync(`${process.env.SNAPFERRY_BENCH_DIR ?? '/dev/shm'}/snapferry-bench-`);
+process.env.SNAPFERRY_STATE_DIR = `${WORK}/state`;
 const ROUNDS = Number(process.env.SNAPFERRY_BENCH_ROUNDS ?? 3);
 export const chosen = (name: string): boolean => name.includes(process.env.SNAPFERRY_BENCH_ONLY ?? '');
 

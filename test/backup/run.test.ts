@@ -3,7 +3,7 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import { describe, expect, test } from 'vitest';
 import { json, snapferry, startSnapferry, succeed } from '../support/cli.js';
 import { makeDisk, makePair, scratch, shown, snapshot, subvolumesOn, visible } from '../support/disk.js';
-import { BIN, sh, until } from '../support/shell.js';
+import { BIN, bash, sh, until } from '../support/shell.js';
 import { expectBackupOf, manifest, mutate } from '../support/tree.js';
 
 const P = ['-p', 'home-'];
