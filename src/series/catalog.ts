@@ -25,6 +25,8 @@ export interface CatalogSeries {
 export interface Reading {
   /** With `likely`, it looks one folder down unless the claims show that only our own layout is in use. */
   depth: 1 | 2 | 'likely';
+  /** Only root can enter the private folder, and names tell a reader most of what is in it. A run must see the claims. */
+  mayGoByNames?: boolean;
   /** The timestamp formats of a series that the reader knows of. */
   naming?: { prefix: string; formats: readonly string[] } | undefined;
 }
@@ -59,10 +61,9 @@ export class Catalog<Store extends Shelf = Target> {
   }
 
   static async read<Store extends Shelf>(target: Store, reading: Reading, log: Logger): Promise<Catalog<Store>> {
-    // Only root can enter the private folder, and names say most of what is in it.
     const files = await target
       .listRecords()
-      .catch((thrown) => (endsWork(asError(thrown)) ? Promise.reject(thrown) : []));
+      .catch((thrown) => (reading.mayGoByNames && !endsWork(asError(thrown)) ? [] : Promise.reject(thrown)));
     const catalog = new Catalog(target, files, await readClaims(target, files, log));
     const claims = [...catalog.claims.sound.values()];
     const placer = new Placer();

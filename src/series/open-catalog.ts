@@ -16,7 +16,7 @@ export async function openCatalog(config: TargetConfig, connections: Connections
     const target = await makeTarget(each, connections);
     if (!(await target.inspect()).exists)
       throw new SnapferryError('NOT_FOUND', `${quote(target.label)} does not exist`);
-    const catalog = await Catalog.read(target, { depth: 2 }, log);
+    const catalog = await Catalog.read(target, { depth: 2, mayGoByNames: true }, log);
     for (const { message } of catalog.claims.unreadable.values()) log.warning(`${message}, so it is ignored`);
     return catalog;
   };

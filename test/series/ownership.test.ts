@@ -1,4 +1,4 @@
-import { readdirSync } from 'node:fs';
+import { readdirSync, writeFileSync } from 'node:fs';
 import { expect, test } from 'vitest';
 import { json, succeed } from '../support/cli.js';
 import {
@@ -91,6 +91,22 @@ test.each(['original', 'clone'])(
     await succeed('--adopt', '-p', 'v-', home, dest, asIf({ host: 'original' }));
   },
 );
+
+test('a store whose private folder cannot be listed is not taken for one without an owner', async () => {
+  const { home, sourceDisk } = makePair();
+  const [store, programs, other] = [scratch(), scratch(), `${sourceDisk.path}/other`];
+  const url = `rclone::local:${store}`;
+  for (const _run of [1, 2]) await succeed('-p', 'v-', home, url);
+  subvolume(other);
+  const flaky = `#!/bin/sh\ncase "$*" in *lsjson*.snapferry) echo AccessDenied >&2; exit 1;; esac\nexec ${sh`command -v rclone`} "$@"\n`;
+  writeFileSync(`${programs}/rclone`, flaky, { mode: 0o755 });
+  const env = { PATH: `${programs}:${process.env.PATH}` };
+  const contents = () => sh`ls ${store}; cat ${store}/.snapferry/*.target.json`;
+  const before = contents();
+  const { status, stderr } = await json('prune', '-n', 1, '-p', 'v-', other, url, { env });
+  expect([status, stderr, contents()]).toEqual([1, expect.stringContaining('AccessDenied'), before]);
+  expect((await succeed('list', url, { env })).locations[0].items).toHaveLength(2);
+});
 
 test('a run that died before it saved its state is not taken for a clone', async () => {
   const { home, folder, dest } = makePair();
