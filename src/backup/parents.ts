@@ -68,9 +68,6 @@ function isInOtherHands({ otherJobs }: SeriesRun, { target, catalog }: PlannedTa
   return source !== undefined && sharers.some((other) => isWithin(source, other.source.path));
 }
 
-const receivedCopies = ({ catalog }: PlannedTarget, { lineage }: Member): Backup[] =>
-  copiesAmong(catalog.withIdentity(identityOf(lineage)), lineage).filter((copy) => copy.lineage.receivedUuid);
-
 /** Makes a parent of a subvolume from outside the series, if the target holds it or is about to. */
 function borrow(run: SeriesRun, planned: PlannedTarget, member: Member): SeriesSnapshot | undefined {
   const { path, lineage } = member;
@@ -79,7 +76,7 @@ function borrow(run: SeriesRun, planned: PlannedTarget, member: Member): SeriesS
   // Another series of the job may be pruned before our turn, and only its newest is sure to stay.
   const lent = lender?.snapshots.at(-1);
   if (lender && lent?.lineage.uuid !== lineage.uuid) return undefined;
-  const found = receivedCopies(planned, member).filter((copy) => lender || !isInOtherHands(run, planned, copy));
+  const found = planned.catalog.backupsOf(lineage).filter((copy) => lender || !isInOtherHands(run, planned, copy));
   const copies = found.length > 0 ? found : copiesAmong([planned.promised.get(lent?.name ?? '') ?? []].flat(), lineage);
   if (!copies[0]) return undefined;
   const relative = { name: copies[0].name, path, time: copies[0].time ?? 0, lineage, sendable: false };
@@ -134,7 +131,8 @@ export async function findRelatives(run: SeriesRun, planned: PlannedTarget): Pro
 
 /** Drops the parents that an earlier series of the job was to deliver, and has not. */
 export function confirmRelatives(planned: PlannedTarget): void {
-  for (const relative of planned.borrowed) planned.holdings.borrow(relative, receivedCopies(planned, relative));
+  for (const relative of planned.borrowed)
+    planned.holdings.borrow(relative, planned.catalog.backupsOf(relative.lineage));
 }
 
 /**

@@ -166,7 +166,7 @@ async function planOne(run: SeriesRun, open: OpenTarget): Promise<PlannedTarget>
     borrowed: new Set<SeriesSnapshot>(),
   };
   await findRelatives(run, planned);
-  if (run.shared.runs.length > 1)
+  if (run.shared.runs.length > 1 && missing.length > 0)
     for (const [name, entry] of rehearse(run, planned).arrivals) open.promised.set(name, entry);
   return planned;
 }

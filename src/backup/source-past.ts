@@ -1,11 +1,10 @@
 import { join } from 'node:path';
 import { cached } from '../base/collections.js';
-import { asError } from '../base/errors.js';
+import { asError, isInterruption } from '../base/errors.js';
 import { Family } from '../plan/family.js';
 import { isTimestampFormat } from '../plan/names.js';
 import type { Reading } from '../series/catalog.js';
 import type { Claimant } from '../series/ownership.js';
-import { endsWork } from '../series/records.js';
 import { findRestoreBases, type RestoreBase } from '../series/restore-base.js';
 import type { SeriesRun } from './series-run.js';
 
@@ -38,7 +37,7 @@ export function familyOf(run: SeriesRun): Promise<Family> {
     for (const base of (await restoreBasesOf(run)).values()) family.add(base);
     const all = await host
       .allSubvolumes(source.path)
-      .catch((thrown) => (endsWork(asError(thrown)) ? Promise.reject(thrown) : []));
+      .catch((thrown) => (isInterruption(asError(thrown)) ? Promise.reject(thrown) : []));
     for (const member of all) family.add(member);
     for (const lineage of all.length === 0 ? await host.subvolumes(folder, 1) : [])
       family.add({ path: join(folder, lineage.name), lineage });

@@ -114,6 +114,10 @@ export function asError(thrown: unknown): SnapferryError {
   return new SnapferryError('INTERNAL', message ?? String(thrown), { cause: thrown });
 }
 
+/** A lost link or a stop, which says nothing about the step that it cut short. */
+export const isInterruption = ({ code }: Pick<SnapferryError, 'code'>): boolean =>
+  code === 'LINK_LOST' || code === 'CANCELLED';
+
 export const isOutOfSpace = ({ code }: SnapferryError): boolean => code === 'NO_SPACE' || code === 'QUOTA_EXCEEDED';
 
 export function hasErrno(thrown: unknown, ...names: string[]): boolean {

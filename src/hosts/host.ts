@@ -6,6 +6,8 @@ import type { SinkLeg, SourceLeg } from './carry.js';
 
 /** Holds state, locks and what is not yet whole. There is one in each snapshot folder and each target. */
 export const PRIVATE_FOLDER = '.snapferry';
+/** btrfs-backup's list of the transfers that are still due, in a snapshot folder. */
+export const OUTSTANDING_FILE = '.outstanding_transfers';
 /** What snapper and Timeshift keep beside each snapshot. */
 export const SIDE_FILES = ['info.xml', 'info.json'];
 

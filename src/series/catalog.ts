@@ -1,17 +1,17 @@
 import { append, cached } from '../base/collections.js';
 import type { Logger } from '../base/context.js';
-import { asError, failureOf } from '../base/errors.js';
+import { asError, failureOf, isInterruption } from '../base/errors.js';
 import { shortHash } from '../base/paths.js';
 import { parseCheckpoint } from '../hosts/checkpoint.js';
-import { identityOf } from '../plan/identity.js';
+import { identityOf, type Lineage } from '../plan/identity.js';
 import { inOrder } from '../plan/order.js';
 import { parseRecordFile, type RecordFile } from '../plan/stamp.js';
-import type { Backup, Entry } from '../plan/transfers.js';
+import { type Backup, copiesAmong, type Entry } from '../plan/transfers.js';
 import type { Shelf, Target } from '../targets/target.js';
 import { type Claim, type Claims, readClaims } from './claims.js';
 import { SNAPPER_SIDE_FILE, snapperTime } from './layouts/snapper.js';
 import { type Placement, Placer } from './placing.js';
-import { endsWork } from './records.js';
+import { readRecord, type SnapshotRecord } from './records.js';
 
 export interface CatalogSeries {
   key: string;
@@ -63,7 +63,7 @@ export class Catalog<Store extends Shelf = Target> {
   static async read<Store extends Shelf>(target: Store, reading: Reading, log: Logger): Promise<Catalog<Store>> {
     const files = await target
       .listRecords()
-      .catch((thrown) => (reading.mayGoByNames && !endsWork(asError(thrown)) ? [] : Promise.reject(thrown)));
+      .catch((thrown) => (reading.mayGoByNames && !isInterruption(asError(thrown)) ? [] : Promise.reject(thrown)));
     const catalog = new Catalog(target, files, await readClaims(target, files, log));
     const claims = [...catalog.claims.sound.values()];
     const placer = new Placer();
@@ -158,6 +158,22 @@ export class Catalog<Store extends Shelf = Target> {
 
   recordOf(identity: string): RecordFile | undefined {
     return this.recordsByIdentity.get(identity)?.find(({ file }) => this.files.has(file));
+  }
+
+  /** The whole record of a snapshot or a backup here, if it has one that can be read. */
+  async readRecordOf(lineage: Lineage, log: Logger): Promise<SnapshotRecord | undefined> {
+    const file = this.recordOf(identityOf(lineage));
+    return file && readRecord(this.target, file, log);
+  }
+
+  /** The received copies of a snapshot. The snapshot itself may lie here too, and is none. */
+  backupsOf(lineage: Lineage): Backup[] {
+    return copiesAmong(this.withIdentity(identityOf(lineage)), lineage).filter((copy) => copy.lineage.receivedUuid);
+  }
+
+  /** A series' records whose snapshot is not here. */
+  strayRecordsOf(key: string): RecordFile[] {
+    return this.recordsOf(key).filter(({ identity }) => this.withIdentity(identity).length === 0);
   }
 
   /** Also those whose snapshot is not here. */

@@ -1,11 +1,13 @@
 import { randomUUID } from 'node:crypto';
-import type { Logger } from '../base/context.js';
-import { asError, type SnapferryError } from '../base/errors.js';
+import { type Logger, SILENT } from '../base/context.js';
+import { asError, isInterruption, type SnapferryError } from '../base/errors.js';
 import { isInnerPath } from '../base/paths.js';
 import { isRecord, readState, type StateFormat, stateText } from '../base/state-file.js';
+import type { Host } from '../hosts/host.js';
 import { isTimestampFormat } from '../plan/names.js';
+import { BtrfsFolder } from '../targets/btrfs-folder.js';
 import type { Shelf } from '../targets/target.js';
-import { endsWork, privatePath } from './records.js';
+import { privatePath } from './records.js';
 
 /** Who writes to a series. */
 export interface Owner {
@@ -74,11 +76,17 @@ export async function readClaims(shelf: Shelf, files: readonly string[], log: Lo
       const claim = readState(FORMAT, text, privatePath(shelf, name), log);
       if (claim) claims.sound.set(key, claim);
     } catch (thrown) {
-      if (endsWork(asError(thrown))) throw thrown;
+      if (isInterruption(asError(thrown))) throw thrown;
       claims.unreadable.set(key, asError(thrown));
     }
   }
   return claims;
+}
+
+/** The claims in a folder that may be no store at all, or not ours to read. */
+export async function peekAtClaims(host: Host, directory: string): Promise<Claim[]> {
+  const folder = new BtrfsFolder(host, directory);
+  return [...(await readClaims(folder, await folder.listRecords().catch(() => []), SILENT)).sound.values()];
 }
 
 export function hasSameName(one: Owner, other: Owner): boolean {

@@ -3,7 +3,7 @@ import { type Context, SILENT } from '../base/context.js';
 import { SnapferryError } from '../base/errors.js';
 import { isRecord, parseJson } from '../base/state-file.js';
 import { quote } from '../base/text.js';
-import { PRIVATE_FOLDER } from '../hosts/host.js';
+import { OUTSTANDING_FILE, PRIVATE_FOLDER } from '../hosts/host.js';
 import { acquire } from '../hosts/locks.js';
 import type { Series } from './series.js';
 
@@ -17,7 +17,6 @@ export interface FailedTransfer {
 }
 
 const KINDS = ['locks', 'parent_locks'] as const;
-export const OUTSTANDING_FILE = '.outstanding_transfers';
 const pathFor = (series: Series): string => join(series.folder, OUTSTANDING_FILE);
 
 export async function readOutstanding(series: Series): Promise<Outstanding> {

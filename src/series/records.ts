@@ -1,5 +1,5 @@
 import type { Logger } from '../base/context.js';
-import { asError, failureOf, type SnapferryError } from '../base/errors.js';
+import { asError, failureOf, isInterruption, type SnapferryError } from '../base/errors.js';
 import { isInnerPath } from '../base/paths.js';
 import { isRecord, readState, type StateFormat, stateText } from '../base/state-file.js';
 import { quote } from '../base/text.js';
@@ -47,9 +47,6 @@ const FORMAT: StateFormat<SnapshotRecord> = {
     isListOf(data.leftOut, 'reason'),
 };
 
-/** Whether a failure is one of the whole run, which no fallback can get round. */
-export const endsWork = ({ code }: SnapferryError): boolean => code === 'LINK_LOST' || code === 'CANCELLED';
-
 export const privatePath = ({ label }: Shelf, file: string): string => `${label}/${PRIVATE_FOLDER}/${file}`;
 
 /** Records are an index, so one that cannot be read is only a warning. */
@@ -60,7 +57,7 @@ export async function readRecord(shelf: Shelf, found: RecordFile, log: Logger): 
   try {
     return readState({ ...FORMAT, isValid }, (await shelf.readRecords([found.file]))[0], path, log);
   } catch (thrown) {
-    if (endsWork(asError(thrown))) throw thrown;
+    if (isInterruption(asError(thrown))) throw thrown;
     log.warning(`the record ${quote(path)} is ignored: ${asError(thrown).message}`);
     return undefined;
   }
@@ -82,6 +79,6 @@ export function fileOfRecord({
 /** It reaches the disk with the next commit, which for a backup is the one that publishes it. Returns why it could not be written. */
 export async function writeRecord(shelf: Shelf, record: SnapshotRecord): Promise<SnapferryError | undefined> {
   const failure = await failureOf(() => shelf.writeRecord(fileOfRecord(record).file, stateText(FORMAT, record), true));
-  if (failure && endsWork(failure)) throw failure;
+  if (failure && isInterruption(failure)) throw failure;
   return failure?.within(`cannot write the record of ${record.name} in ${quote(shelf.label)}`);
 }

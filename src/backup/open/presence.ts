@@ -3,7 +3,6 @@ import type { SnapferryError } from '../../base/errors.js';
 import { isWithin } from '../../base/paths.js';
 import { quote } from '../../base/text.js';
 import type { TargetConfig } from '../../plan/job.js';
-import { Holdings } from '../../plan/transfers.js';
 import type { Catalog } from '../../series/catalog.js';
 import { isSameSource } from '../../series/claims.js';
 import { type KnownTarget, updateKnownTarget } from '../../series/known-targets.js';
@@ -64,10 +63,7 @@ export function requireEnrolled(
   // The series' own claim has been checked by now.
   if (sound.has(series.layout.key) || [...sound.values()].some(({ owner }) => isSameSource(owner, series.owner)))
     return;
-  // Our own snapshots match themselves, which must not enrol the source's disk.
-  const received = (each: string): ReturnType<Catalog['withIdentity']> =>
-    catalog.withIdentity(each).filter(({ lineage }) => lineage.receivedUuid);
-  if (new Holdings(snapshots, [], received).newest()) return;
+  if (snapshots.some(({ lineage }) => catalog.backupsOf(lineage).length > 0)) return;
   throw absent(
     `${quote(known.target)} is not on the filesystem that was used before (${enrolled.join(', ')})`,
     'Mount the backup disk, or enrol this one with --adopt. Nothing was written.',

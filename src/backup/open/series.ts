@@ -5,7 +5,6 @@ import { isWithin } from '../../base/paths.js';
 import { quote } from '../../base/text.js';
 import { PRIVATE_FOLDER } from '../../hosts/host.js';
 import { acquire } from '../../hosts/locks.js';
-import { identityOf } from '../../plan/identity.js';
 import type { TargetConfig } from '../../plan/job.js';
 import { locationText } from '../../plan/location.js';
 import { DEFAULT_TIMESTAMP_FORMAT } from '../../plan/names.js';
@@ -14,7 +13,6 @@ import { Catalog } from '../../series/catalog.js';
 import { findGone } from '../../series/nested/gone.js';
 import { namesOf, readOutstanding } from '../../series/outstanding.js';
 import { requireFolderOwner } from '../../series/ownership.js';
-import { readRecord } from '../../series/records.js';
 import type { Series } from '../../series/series.js';
 import { SourceState } from '../../series/state.js';
 import { BtrfsFolder } from '../../targets/btrfs-folder.js';
@@ -45,9 +43,10 @@ async function lockSeries({ job, context, cleanup }: JobScope, series: Series): 
 function withLockedTargets(run: Pick<SeriesRun, 'job' | 'series' | 'snapshots' | 'outstanding'>): TargetConfig[] {
   const { lockedTargets, targets } = run.job;
   const configs = new Map(targets.map((config) => [locationText(config.location), config]));
+  if (!lockedTargets) return [...configs.values()];
   const isOurs = namesOf(run);
-  for (const [name, { locks = [] }] of lockedTargets ? Object.entries(run.outstanding) : []) {
-    if (!lockedTargets || !isOurs(name)) continue;
+  for (const [name, { locks = [] }] of Object.entries(run.outstanding)) {
+    if (!isOurs(name)) continue;
     for (const location of locks.map(parseLocation)) {
       // Whoever can write to the snapshot folder must not get a command run.
       if (location.kind !== 'shell' && !configs.has(locationText(location)))
@@ -78,8 +77,7 @@ export async function loadSeries(scope: JobScope, series: Series, outermost?: Se
 async function recoverOrigins({ series, state, snapshots, folder, context }: SeriesRun): Promise<void> {
   const strangers = snapshots.filter(({ lineage }) => !lineage.receivedUuid && !state.isTakenOfSource(lineage));
   for (const [origin, { lineage }] of new Map(strangers.map((each) => [each.lineage.parentUuid, each]))) {
-    const file = folder?.recordOf(identityOf(lineage));
-    const source = folder && file && (await readRecord(folder.target, file, context.log))?.source;
+    const source = (await folder?.readRecordOf(lineage, context.log))?.source;
     if (source?.path === series.source.path && source.subvolume === origin) state.addOrigin(origin);
   }
 }

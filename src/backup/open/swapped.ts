@@ -4,10 +4,9 @@ import { usageError } from '../../base/errors.js';
 import { quote } from '../../base/text.js';
 import type { Host, Place } from '../../hosts/host.js';
 import { locationText } from '../../plan/location.js';
-import { type Claim, readClaims } from '../../series/claims.js';
+import { type Claim, peekAtClaims } from '../../series/claims.js';
 import type { Series } from '../../series/series.js';
 import { SourceState } from '../../series/state.js';
-import { BtrfsFolder } from '../../targets/btrfs-folder.js';
 import type { JobScope } from '../series-run.js';
 
 function isOwnerAt({ owner, prefix }: Claim, { path, filesystemUuid, subvolume }: Place): boolean {
@@ -32,8 +31,7 @@ async function hasOriginals(host: Host, { path, subvolume }: Place, identities: 
 /** Throws if the source holds the backups of one of the targets, which is then somebody's live data. */
 export async function refuseSwapped({ job, connections }: JobScope, series: Series): Promise<void> {
   if (job.adopt || job.targets.length === 0) return;
-  const store = new BtrfsFolder(series.host, series.source.path);
-  const claims = [...(await readClaims(store, await store.listRecords().catch(() => []), SILENT)).sound.values()];
+  const claims = await peekAtClaims(series.host, series.source.path);
   const unclaimed = await unclaimedBackupsIn(series).catch(() => new Set<null>());
   for (const { location, ssh } of claims.length + unclaimed.size > 0 ? job.targets : []) {
     if (location.kind !== 'btrfs') continue;

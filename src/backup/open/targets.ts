@@ -1,5 +1,5 @@
 import { cached } from '../../base/collections.js';
-import { asError, failureOf, type SnapferryError, usageError } from '../../base/errors.js';
+import { asError, failureOf, isInterruption, type SnapferryError, usageError } from '../../base/errors.js';
 import { quote } from '../../base/text.js';
 import { bestFormat } from '../../hosts/host.js';
 import { identityOf } from '../../plan/identity.js';
@@ -10,7 +10,6 @@ import { Catalog } from '../../series/catalog.js';
 import { writeClaim } from '../../series/claims.js';
 import { readKnownTarget } from '../../series/known-targets.js';
 import { requireOwner } from '../../series/ownership.js';
-import { endsWork } from '../../series/records.js';
 import { makeTarget } from '../../targets/make-target.js';
 import { absent } from '../../targets/presence.js';
 import type { Target, TargetSite } from '../../targets/target.js';
@@ -98,7 +97,7 @@ async function openTarget(run: SeriesRun, config: TargetConfig, access: Access):
   if (access === 'write' && !run.series.isGone) {
     const failure = await failureOf(() => claimSeries(run, open));
     // A full disk must still be pruned. The claim is made again before anything is sent.
-    if (failure && endsWork(failure)) throw failure;
+    if (failure && isInterruption(failure)) throw failure;
     noteDisk(run, open);
   }
   return { ...open, config };

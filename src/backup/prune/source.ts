@@ -69,9 +69,8 @@ export async function pruneSource(run: SeriesRun): Promise<void> {
   const { key } = series.layout;
   // In a folder that is also a target, a record comes before its backup.
   if (job.dryRun || folder.claims.sound.has(key) || !(await series.host.info()).mayDelete) return;
-  const stale = folder.recordsOf(key).filter(({ identity }) => folder.withIdentity(identity).length === 0);
   await folder.tidyAway(
-    stale.map(({ file }) => file),
+    folder.strayRecordsOf(key).map(({ file }) => file),
     run.context.log,
   );
   if (series.isGone && folder.entriesOf(key).length === 0) await run.state.remove();

@@ -93,9 +93,9 @@ export async function pruneTarget(run: SeriesRun, planned: PlannedTarget): Promi
   if (run.job.dryRun || !(await target.mayDelete())) return;
   // A transfer that seemed to fail with the link may have arrived.
   const awaited = new Set(missing.filter((each) => !holdings.has(each)).map(({ lineage }) => identityOf(lineage)));
-  const records = catalog.recordsOf(key);
-  const stale = records.filter(({ identity }) => catalog.withIdentity(identity).length === 0 && !awaited.has(identity));
-  const hasEnded = run.series.isGone && catalog.entriesOf(key).length === 0 && stale.length === records.length;
+  const stale = catalog.strayRecordsOf(key).filter(({ identity }) => !awaited.has(identity));
+  const hasEnded =
+    run.series.isGone && catalog.entriesOf(key).length === 0 && stale.length === catalog.recordsOf(key).length;
   const files = [...stale.map(({ file }) => file), ...(hasEnded ? [claimFile(key)] : [])];
   await catalog.tidyAway(files, run.context.log);
 }

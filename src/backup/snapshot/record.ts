@@ -1,6 +1,6 @@
 import { identityOf } from '../../plan/identity.js';
 import type { SeriesSnapshot } from '../../series/layouts/layout.js';
-import { fileOfRecord, readRecord, type SnapshotRecord, writeRecord } from '../../series/records.js';
+import { fileOfRecord, type SnapshotRecord, writeRecord } from '../../series/records.js';
 import { backupNameOf, type PlannedTarget, type SeriesRun, warn } from '../series-run.js';
 
 const RECORDS_AHEAD = 100;
@@ -60,8 +60,7 @@ async function sendRecord(run: SeriesRun, planned: PlannedTarget, snapshot: Seri
   const identity = identityOf(snapshot.lineage);
   const sequence = sequences.get(snapshot);
   if (sequence === undefined || catalog.recordOf(identity) || planned.config.location.kind === 'shell') return false;
-  const file = snapshot.record ? undefined : folder?.recordOf(identity);
-  const known = snapshot.record ?? (folder && file && (await readRecord(folder.target, file, context.log)));
+  const known = snapshot.record ?? (await folder?.readRecordOf(snapshot.lineage, context.log));
   const { time, stamp } = snapshot;
   const record = {
     ...(known ?? describe(run, snapshot)),

@@ -1,7 +1,7 @@
 import { mapLimited } from '../../base/async.js';
+import { isInterruption } from '../../base/errors.js';
 import type { Arrival } from '../../hosts/carry.js';
 import type { SeriesSnapshot } from '../../series/layouts/layout.js';
-import { endsWork } from '../../series/records.js';
 import { explainFull, needsHealing, parentsFor } from '../parents.js';
 import type { TransferReport } from '../run-report.js';
 import type { PlannedTarget, SeriesRun } from '../series-run.js';
@@ -76,7 +76,7 @@ function noteFailure(run: SeriesRun, { lane: { planned }, snapshot, parents: [pa
   const isSuperseded = newest !== undefined && run.snapshots.indexOf(newest) > run.snapshots.indexOf(snapshot);
   const { error } = report;
   // One that the link or a stop cut short is still worth having.
-  const isNeedless = error?.code === 'UNREADABLE' || (isSuperseded && !(error && endsWork(error)));
+  const isNeedless = error?.code === 'UNREADABLE' || (isSuperseded && !(error && isInterruption(error)));
   run.failedTransfers.push({
     target: report.target,
     snapshot: snapshot.name,

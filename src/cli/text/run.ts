@@ -1,4 +1,5 @@
 import type { Method, RunReport, TransferReport } from '../../backup/run-report.js';
+import { append } from '../../base/collections.js';
 import { formatBytes, formatSeconds } from '../../base/units.js';
 import { table } from '../table.js';
 
@@ -39,10 +40,7 @@ export function pricedRow({
 
 function sections<T>(items: readonly T[], heading: (item: T) => string, row: (item: T) => string[]): string[] {
   const groups = new Map<string, string[][]>();
-  for (const item of items) {
-    if (!groups.has(heading(item))) groups.set(heading(item), []);
-    groups.get(heading(item))?.push(row(item));
-  }
+  for (const item of items) append(groups, heading(item), row(item));
   return [...groups].map(([title, rows]) => `${title}\n${table(rows, '  ')}`);
 }
 

@@ -1,5 +1,5 @@
 import { writeSync } from 'node:fs';
-import { asError, failureOf, SnapferryError } from '../../base/errors.js';
+import { asError, failureOf, isInterruption, SnapferryError } from '../../base/errors.js';
 import { type IoOptions, readMessage, readUntil, writeAll } from '../../native/system.js';
 import type { Channel, SshConnection } from '../ssh/connection.js';
 import {
@@ -85,8 +85,7 @@ export class ServeSession {
     const { result, error } = checked(REPLY, message, 'a reply');
     if (!error) return checked(OPERATIONS[op].result, result, `the reply to ${op}`);
     // A server that was told to stop is, from here, a link that went down.
-    if (error.code === 'CANCELLED' || error.code === 'LINK_LOST')
-      throw await this.breakOff(new SnapferryError('LINK_LOST', error.message));
+    if (isInterruption(error)) throw await this.breakOff(new SnapferryError('LINK_LOST', error.message));
     throw new SnapferryError(error.code, `${this.connection.urlPrefix}: ${error.message}`, error);
   }
 

@@ -5,7 +5,7 @@ import { openByUuid } from '../../native/recovery.js';
 import { subvolumeInfo, UNFINISHED_PREFIX } from '../../native/subvolumes.js';
 import { parseRecordFile } from '../../plan/stamp.js';
 import { parseCheckpoint } from '../checkpoint.js';
-import { PRIVATE_FOLDER, SIDE_FILES } from '../host.js';
+import { OUTSTANDING_FILE, PRIVATE_FOLDER, SIDE_FILES } from '../host.js';
 import { withDirectory } from '../local/descriptors.js';
 import { LocalHost } from '../local/local-host.js';
 import { forbidden } from './confinement.js';
@@ -34,7 +34,7 @@ const READING: readonly OperationName[] = [
   'listFiles',
   'send',
 ];
-const FILES_BESIDE_BACKUPS = [...SIDE_FILES, '.outstanding_transfers'];
+const FILES_BESIDE_BACKUPS = [...SIDE_FILES, OUTSTANDING_FILE];
 
 const isPrivate = (path: string): boolean => basename(dirname(path)) === PRIVATE_FOLDER;
 const isOurFile = (path: string): boolean =>

@@ -1,11 +1,11 @@
 import type { Logger } from '../../base/context.js';
 import { SnapferryError, usageError } from '../../base/errors.js';
 import { plural, quote } from '../../base/text.js';
-import { identityOf, isIntact } from '../../plan/identity.js';
+import { isIntact } from '../../plan/identity.js';
 import { formatTimestamp } from '../../plan/names.js';
 import type { Backup, Entry } from '../../plan/transfers.js';
 import type { Catalog, CatalogSeries } from '../../series/catalog.js';
-import { type LeftOut, readRecord } from '../../series/records.js';
+import type { LeftOut } from '../../series/records.js';
 
 export interface Choice {
   prefix?: string | undefined;
@@ -100,8 +100,7 @@ function membersByName({ series }: Catalog, { series: outermost, entry }: Chosen
 
 /** The backups of the nested subvolumes from the same run, and what it lacks. */
 export async function chooseNested(catalog: Catalog, chosen: Chosen, log: Logger): Promise<Members> {
-  const file = catalog.recordOf(identityOf(chosen.entry.lineage));
-  const { nested, leftOut = [] } = (file && (await readRecord(catalog.target, file, log))) ?? {};
+  const { nested, leftOut = [] } = (await catalog.readRecordOf(chosen.entry.lineage, log)) ?? {};
   const members: Members = nested ? { found: [], lacking: [], leftOut } : membersByName(catalog, chosen);
   for (const { path, identity } of nested ?? []) {
     const copies = catalog.withIdentity(identity);

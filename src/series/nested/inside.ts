@@ -1,15 +1,12 @@
 import { basename, dirname, join, relative } from 'node:path';
 import { cached } from '../../base/collections.js';
-import { SILENT } from '../../base/context.js';
 import { globPattern, isWithin } from '../../base/paths.js';
-import { type Host, PRIVATE_FOLDER } from '../../hosts/host.js';
+import { type Host, OUTSTANDING_FILE, PRIVATE_FOLDER } from '../../hosts/host.js';
 import { parseMountInfo } from '../../hosts/mount-table.js';
 import type { Job } from '../../plan/job.js';
 import { type BtrfsLocation, locationText } from '../../plan/location.js';
-import { BtrfsFolder } from '../../targets/btrfs-folder.js';
-import { readClaims } from '../claims.js';
+import { peekAtClaims } from '../claims.js';
 import { isSnapperName } from '../layouts/snapper.js';
-import { OUTSTANDING_FILE } from '../outstanding.js';
 import type { Series } from '../series.js';
 import { mountedInside } from './mounted.js';
 
@@ -75,10 +72,9 @@ export class Inside {
   /** Whether what was received there is a copy of something on this very filesystem. Backups from elsewhere are data. */
   private holdsOurCopies(path: string): Promise<boolean> {
     return cached(this.copyFolders, path, async () => {
-      const store = new BtrfsFolder(this.host, path);
-      const { sound } = await readClaims(store, await store.listRecords().catch(() => []), SILENT);
-      if (sound.size === 0) return this.isSnapshotFolder(path);
-      return [...sound.values()].some(({ owner }) => owner.filesystem === this.filesystem);
+      const claims = await peekAtClaims(this.host, path);
+      if (claims.length === 0) return this.isSnapshotFolder(path);
+      return claims.some(({ owner }) => owner.filesystem === this.filesystem);
     });
   }
 

@@ -1,3 +1,4 @@
+import { append } from '../../base/collections.js';
 import type { Logger } from '../../base/context.js';
 import { isRecord, parseJson, readState } from '../../base/state-file.js';
 import { MANIFEST, MANIFEST_SUFFIX, type Manifest, type StoredFile } from './manifest.js';
@@ -102,7 +103,7 @@ export async function readInventory(
   const foreign = new Map<string, string[]>();
   for (const name of names.filter((each) => !claimed.has(each) && !texts.has(each))) {
     const whole = name.replace(/\.split_[a-z]+$/, '');
-    if (FOREIGN_FILE.test(name)) foreign.set(whole, [...(foreign.get(whole) ?? []), name]);
+    if (FOREIGN_FILE.test(name)) append(foreign, whole, name);
     else if (name.includes('.btrfs')) strays.push(name);
   }
   for (const [whole, files] of foreign) {

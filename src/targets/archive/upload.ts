@@ -1,5 +1,5 @@
 import { closeSync } from 'node:fs';
-import { asError, failureOf, SnapferryError } from '../../base/errors.js';
+import { asError, failureOf, isInterruption, SnapferryError } from '../../base/errors.js';
 import { asFileName } from '../../base/paths.js';
 import { isRecord, parseJson, stateText } from '../../base/state-file.js';
 import { quote } from '../../base/text.js';
@@ -180,12 +180,12 @@ export class Upload {
   }
 
   /** After an interruption the parts in the journal stay for the next try. */
-  private async cleanUpAfter({ code }: SnapferryError): Promise<void> {
+  private async cleanUpAfter(failure: SnapferryError): Promise<void> {
     const [text] = await this.store.read([this.journalName]);
     const journal = parseJournal(text);
     if (journal?.publishing) return;
     // Once a run is told to stop, the first failure seen may be that of a filter which got the same signal.
-    const interrupted = this.signal.aborted || code === 'CANCELLED' || code === 'LINK_LOST';
+    const interrupted = this.signal.aborted || isInterruption(failure);
     const kept =
       journal && interrupted ? [this.journalName, ...journal.parts.map((_part, index) => this.stagedName(index))] : [];
     await this.store.remove([...(await this.stagedSizes()).keys()].filter((name) => !kept.includes(name)));
