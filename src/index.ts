@@ -6,7 +6,8 @@ import { type Context, type Logger, type Progress, SILENT } from './base/context
 import { asError } from './base/errors.js';
 import { type JobFlags, jobFromFlags, type ReadFlags, targetFromFlags } from './config/flags.js';
 import { type ListReport, listLocations } from './recover/list.js';
-import { type RestoreReport, type RestoreRequest, restoreBackup } from './recover/restore/restore.js';
+import { type RestoreReport, restoreBackup } from './recover/restore/restore.js';
+import type { RestoreRequest } from './recover/restore/restoring.js';
 
 // Thin wrappers round the functions that the command line calls. Options are its flags in camel case,
 // and results are its JSON.
@@ -62,8 +63,9 @@ export function list(options: ListOptions): Promise<ListReport> {
   );
 }
 
+/** With `salvage` it resolves also if files are `incomplete`. */
 export function restore(options: RestoreOptions): Promise<RestoreReport> {
   return withHooks(options, (context) =>
-    restoreBackup(targetFromFlags(options.backups, options), options.to, options, context),
+    restoreBackup({ candidates: [targetFromFlags(options.backups, options)] }, options.to, options, context),
   );
 }

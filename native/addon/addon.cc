@@ -8,6 +8,8 @@ Napi::Object initialize(Napi::Env /*env*/, Napi::Object exports) {
   defineImage(exports);
   defineInspect(exports);
   defineRecovery(exports);
+  defineSalvage(exports);
+  defineSearch(exports);
   defineSpace(exports);
   defineSubvolumes(exports);
   defineSystem(exports);

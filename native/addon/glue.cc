@@ -59,6 +59,12 @@ uint64_t Fields::u64(const char* key, uint64_t fallback) const {
 
 std::string Fields::text(const char* key) const { return has(key) ? toText(object_.Get(key)) : std::string(); }
 
+Uuid Fields::uuid(const char* key) const {
+  Uuid uuid;
+  text(key).copy(uuid.raw.data(), uuid.raw.size());
+  return uuid;
+}
+
 Fields Fields::object(const char* key) const { return Fields(object_.Get(key)); }
 
 std::vector<Napi::Value> Fields::items(const char* key) const {
@@ -114,6 +120,10 @@ Record& Record::path(const char* key, Bytes value) {
 
 Record& Record::uuid(const char* key, const Uuid& value) {
   return value.isNull() ? this->value(key, object_.Env().Null()) : text(key, value.text());
+}
+
+Record& Record::time(const char* key, Timestamp value) {
+  return text(key, std::to_string(value.first) + "." + std::to_string(1'000'000'000 + value.second).substr(1));
 }
 
 Record& Record::error(const char* key, const std::optional<Error>& value) {

@@ -10,6 +10,7 @@
 
 #include "base/cancel.h"
 #include "base/error.h"
+#include "btrfs/tree_search.h"
 
 namespace snapferry::addon {
 
@@ -25,6 +26,8 @@ class Fields {
   uint64_t u64(const char* key, uint64_t fallback = 0) const;
   // From a string or a Buffer.
   std::string text(const char* key) const;
+  // From a Buffer. Null if it is missing.
+  Uuid uuid(const char* key) const;
   Napi::Value value(const char* key) const { return object_.Get(key); }
   Fields object(const char* key) const;
   std::vector<int> integers(const char* key) const;
@@ -50,6 +53,8 @@ class Record {
   Record& path(const char* key, Bytes value);
   // Null for the null UUID.
   Record& uuid(const char* key, const Uuid& value);
+  // As text: seconds since the epoch, with nine decimals.
+  Record& time(const char* key, Timestamp value);
   Record& error(const char* key, const std::optional<Error>& value);
   Record& value(const char* key, Napi::Value value);
   operator Napi::Value() const { return object_; }  // NOLINT(google-explicit-constructor): it is one
@@ -92,6 +97,8 @@ void defineAnalysis(Napi::Object exports);
 void defineImage(Napi::Object exports);
 void defineInspect(Napi::Object exports);
 void defineRecovery(Napi::Object exports);
+void defineSalvage(Napi::Object exports);
+void defineSearch(Napi::Object exports);
 void defineSpace(Napi::Object exports);
 void defineSubvolumes(Napi::Object exports);
 void defineSystem(Napi::Object exports);

@@ -1,6 +1,7 @@
-#include "addon/glue.h"
-#include "analysis/chattr.h"
+#include "addon/gaps.h"
 #include "analysis/compare.h"
+#include "analysis/restore/chattr.h"
+#include "analysis/restore/placeholders.h"
 #include "analysis/scrub.h"
 #include "base/files/beneath.h"
 #include "btrfs/snapshots/listing.h"
@@ -11,7 +12,12 @@ namespace {
 
 Napi::Value describe(Napi::Env env, const std::vector<Finding>& findings) {
   return arrayOf(env, findings, [&](const Finding& each) {
-    return Record(env).text("path", printable(each.path)).text("problem", each.problem);
+    Record record(env);
+    if (each.lost) {
+      const auto range = [&](FileRange one) { return describeRange(env, one); };
+      record.path("file", each.path).value("ranges", arrayOf(env, *each.lost, range));
+    }
+    return record.text("path", printable(each.path)).text("problem", each.problem).flag("ofSource", each.isOfOriginal);
   });
 }
 
@@ -68,7 +74,7 @@ Napi::Value startCopy(Napi::Env env, const Fields& in) {
                       in.u64("limit", UINT64_MAX),  in.u64("bytesPerSecond"),
                       in.integer("writeTimeoutMs"), in.flag("sha256")};
   return startTask(env, [spec](TaskContext& task) -> Outcome {
-    return [copied = copyBytes(spec, task.cancel)](Napi::Env out) -> Napi::Value {
+    return [copied = copyBytes(spec, task.cancel, task.progress)](Napi::Env out) -> Napi::Value {
       return Record(out).number("bytes", copied.bytes).text("digest", copied.digest).flag("atEnd", copied.atEnd);
     };
   });
@@ -80,7 +86,7 @@ Napi::Value startGraft(Napi::Env env, const Fields& in) {
                             name = in.text("name")] {
     const Fd directory = openDirectoryBeneath(root, folder);
     const Stat before = statOf(directory.get());
-    // A snapshot taken on this filesystem has an empty directory in that place.
+    // An empty directory may stand in for it.
     ::unlinkat(directory.get(), name.c_str(), AT_REMOVEDIR);
     createSnapshot(source, directory.get(), name, false);
     const std::array<timespec, 2> times{before.st_atim, before.st_mtim};
@@ -88,11 +94,15 @@ Napi::Value startGraft(Napi::Env env, const Fields& in) {
   });
 }
 
+Napi::Value startFindingPlaceholders(Napi::Env env, const Fields& in) {
+  return startTask(env, [fd = in.integer("fd")](TaskContext& task) -> Outcome {
+    return [paths = findPlaceholders(fd, task.cancel)](Napi::Env out) { return pathArray(out, paths); };
+  });
+}
+
 Napi::Value openByUuid(Napi::Env env, const Fields& in) {
-  Uuid uuid;
-  in.text("uuid").copy(uuid.raw.data(), uuid.raw.size());
   std::vector<int> opened;
-  for (const uint64_t id : subvolumesWithUuid(in.integer("fd"), uuid)) {
+  for (const uint64_t id : subvolumesWithUuid(in.integer("fd"), in.uuid("uuid"))) {
     if (Fd root = openSubvolumeById(in.integer("fd"), id)) opened.push_back(root.release());
   }
   return arrayOf(env, opened, [&](int fd) { return Napi::Number::New(env, fd); });
@@ -103,8 +113,7 @@ Napi::Value describeEntry(Napi::Env env, const Fields& in) {
   return Record(env)
       .number("mode", status.st_mode)
       .number("size", static_cast<uint64_t>(status.st_size))
-      .text("modified", std::to_string(status.st_mtim.tv_sec) + "." +
-                            std::to_string(1'000'000'000 + status.st_mtim.tv_nsec).substr(1));
+      .time("modified", {status.st_mtim.tv_sec, status.st_mtim.tv_nsec});
 }
 
 }  // namespace
@@ -117,6 +126,19 @@ void defineRecovery(Napi::Object exports) {
   define(exports, "applyFlags", startApplyingFlags);
   define(exports, "copyBytes", startCopy);
   define(exports, "graft", startGraft);
+  define(exports, "findPlaceholders", startFindingPlaceholders);
+  define(exports, "removePlaceholder", [](Napi::Env env, const Fields& in) {
+    removePlaceholder(in.integer("root"), in.text("path"));
+    return env.Undefined();
+  });
+  define(exports, "makeStandIn", [](Napi::Env env, const Fields& in) {
+    makeStandIn(in.integer("root"), in.text("path"));
+    return env.Undefined();
+  });
+  define(exports, "moveOver", [](Napi::Env env, const Fields& in) {
+    return inBackground(
+        env, [from = in.integer("from"), to = in.integer("to"), path = in.text("path")] { moveOver(from, to, path); });
+  });
   define(exports, "openByUuid", openByUuid);
   define(exports, "statBeneath", describeEntry);
 }

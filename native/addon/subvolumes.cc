@@ -96,10 +96,9 @@ void defineChanges(Napi::Object exports) {
     return inBackground(env, [fd = in.integer("fd"), readOnly = in.flag("readOnly")] { setReadOnly(fd, readOnly); });
   });
   define(exports, "markReceived", [](Napi::Env env, const Fields& in) {
-    Uuid uuid;
-    in.text("uuid").copy(uuid.raw.data(), uuid.raw.size());
-    return inBackground(
-        env, [fd = in.integer("fd"), uuid, ctransid = in.u64("ctransid")] { markReceived(fd, uuid, ctransid); });
+    return inBackground(env, [fd = in.integer("fd"), uuid = in.uuid("uuid"), ctransid = in.u64("ctransid")] {
+      markReceived(fd, uuid, ctransid);
+    });
   });
   define(exports, "sweepUnfinished", [](Napi::Env env, const Fields& in) {
     return inBackground(env, [fd = in.integer("fd")] { sweepUnfinished(fd); });

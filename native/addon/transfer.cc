@@ -14,7 +14,9 @@ Link readLink(const Fields& in) {
 SourceSpec readSource(const Fields& in) {
   SourceSpec source;
   if (in.has("send")) source.send = readSendOptions(in.object("send"));
+  if (in.has("files")) source.files = {in.object("files").integer("root"), in.object("files").text("subpath")};
   source.link = readLink(in);
+  source.resync = in.flag("resync");
   source.stopAtEnd = in.flag("stopAtEnd");
   source.verify = in.flag("verify");
   source.bytesPerSecond = in.u64("bytesPerSecond");
@@ -43,6 +45,7 @@ ReceiverOptions readReceiver(const Fields& in) {
   }
   options.resumeFrom = in.text("resumeFrom");
   options.verify = in.flag("verify");
+  options.replace = in.flag("replace");
   options.announce = in.flag("announce");
   return options;
 }
@@ -63,6 +66,11 @@ Repairs readRepairs(const Fields& in) {
 SinkSpec readSink(const Fields& in) {
   SinkSpec sink;
   if (in.has("receive")) sink.receive = readReceiver(in.object("receive"));
+  if (in.has("salvage")) {
+    const Fields options = in.object("salvage");
+    sink.salvage = {options.integer("directory"), options.text("name"), options.integer("base"),
+                    readGaps(options, "baseGaps"), options.texts("skippableXattrs")};
+  }
   sink.link = readLink(in);
   sink.bytesPerSecond = in.u64("bytesPerSecond");
   sink.dump = in.flag("dump");
@@ -77,8 +85,10 @@ Napi::Value describe(Napi::Env env, const SinkResult& sink) {
   const auto describeSkip = [&](const XattrSkips::Skip& skip) {
     return Record(env).text("path", printable(skip.path)).text("name", printable(skip.name));
   };
+  const auto describeGap = [&](const Gap& gap) { return describeRange(env, gap.range).path("path", gap.path); };
   return Record(env)
       .error("failure", sink.failure)
+      .value("gaps", arrayOf(env, sink.gaps, describeGap))
       .number("writtenBytes", sink.writtenBytes)
       .value("published", textArray(env, sink.published))
       .number("skippedXattrCount", sink.skippedXattrCount)

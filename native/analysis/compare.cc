@@ -5,8 +5,10 @@
 #include "base/files/allowance.h"
 #include "base/files/beneath.h"
 #include "base/files/io.h"
+#include "base/files/sound_read.h"
 #include "base/pool.h"
 #include "btrfs/abi.h"
+#include "btrfs/inode.h"
 #include "verify/entry_facts.h"
 
 namespace snapferry {
@@ -25,6 +27,22 @@ struct DirectoryPair {
   std::shared_ptr<DirectoryPair> enter(const std::string& name, std::string path) const {
     return std::make_shared<DirectoryPair>(
         DirectoryPair{openDirectory(original.get(), name), openDirectory(copy.get(), name), std::move(path)});
+  }
+};
+
+// How the data of a file's two copies compare.
+struct Content {
+  FileRanges lostInOriginal;
+  FileRanges lostInCopy;
+  // What the copy has lost, or has otherwise than the original.
+  FileRanges wrong;
+
+  void compare(uint64_t offset, Bytes expected, Bytes found) {
+    for (size_t at = 0; at < expected.size(); at += kLeastBlock) {
+      const Bytes block = expected.substr(at, kLeastBlock);
+      const bool differs = block != found.substr(at, kLeastBlock) && !lostInOriginal.contains(offset + at);
+      if (differs || lostInCopy.contains(offset + at)) wrong.add({offset + at, offset + at + block.size()});
+    }
   }
 };
 
@@ -91,17 +109,27 @@ class Comparer {
 
   void compareEntry(const DirectoryPair& pair, const std::string& name) {
     const std::string path = pair.prefix + name;
-    const char* problem = nullptr;
-    const std::optional<Error> failure = attempt([&] {
-      OpenEntry original(pair.original.get(), name, path);
-      OpenEntry copy(pair.copy.get(), name, path);
-      original.facts.ignoreXattrs(ignoredXattrs_);
-      copy.facts.ignoreXattrs(ignoredXattrs_);
-      problem = differenceOf(original.facts, copy.facts, [&] { return !original.file || sameContent(original, copy); });
-      if (problem == nullptr && !sameLinks(original, copy)) problem = "its hard links differ";
-    });
-    if (failure && failure->number() != EIO) throw Error(*failure);
-    if (failure || problem != nullptr) findings_.add(path, failure ? failure->what() : problem);
+    OpenEntry original(pair.original.get(), name, path);
+    OpenEntry copy(pair.copy.get(), name, path);
+    original.facts.ignoreXattrs(ignoredXattrs_);
+    copy.facts.ignoreXattrs(ignoredXattrs_);
+    const char* problem = differenceOf(original.facts, copy.facts, [] { return true; });
+    if (problem == nullptr && !sameLinks(original, copy)) problem = "its hard links differ";
+    if (problem != nullptr) return findings_.add(path, problem);
+    if (!original.file) return;
+
+    Content content = compareContent(original, copy);
+    if (!content.lostInOriginal.empty()) findings_.add({path, "its data cannot be read", std::nullopt, true});
+    if (content.wrong.empty()) return;
+    if (!content.lostInCopy.empty()) return findings_.add({path, "its data cannot be read", std::move(content.wrong)});
+    if (hasChecksums(copy) && !hasChecksums(original))
+      return findings_.add({path, "it has no checksums, and differs from the backup, which has", std::nullopt, true});
+    findings_.add({path, "its content differs", std::move(content.wrong)});
+  }
+
+  static bool hasChecksums(const OpenEntry& entry) {
+    constexpr uint64_t kNoChecksums = 1;
+    return (readInode(entry.file.get(), 0, entry.inode).value_or(InodeItem()).flags & kNoChecksums) == 0;
   }
 
   bool sameLinks(const OpenEntry& original, const OpenEntry& copy) {
@@ -110,18 +138,22 @@ class Comparer {
     return linked_.emplace(original.inode, copy.inode).first->second == copy.inode;
   }
 
-  bool sameContent(const OpenEntry& original, const OpenEntry& copy) {
+  Content compareContent(const OpenEntry& original, const OpenEntry& copy) {
     thread_local std::string one(kChunkSize, '\0');
     thread_local std::string other(kChunkSize, '\0');
     const uint64_t size = original.facts.size;
+    ::posix_fadvise(original.file.get(), 0, 0, POSIX_FADV_DONTNEED);
     ::posix_fadvise(copy.file.get(), 0, 0, POSIX_FADV_DONTNEED);
     // Both disks then work at once.
     ::posix_fadvise(copy.file.get(), 0, kChunkSize, POSIX_FADV_WILLNEED);
+    Content content;
     for (uint64_t at = 0; at < size;) {
       cancel_.throwIfRequested();
       const size_t wanted = std::min<uint64_t>(size - at, kChunkSize);
-      const Bytes expected(one.data(), readAt(original.file.get(), one.data(), wanted, at, "the snapshot's copy"));
-      if (expected != Bytes(other.data(), readAt(copy.file.get(), other.data(), wanted, at, "its data"))) return false;
+      readSoundParts(original.file.get(), one.data(), wanted, at, content.lostInOriginal, cancel_);
+      readSoundParts(copy.file.get(), other.data(), wanted, at, content.lostInCopy, cancel_);
+      const Bytes expected(one.data(), wanted);
+      content.compare(at, expected, {other.data(), wanted});
       bytesRead_ += wanted;
       at += wanted;
       if (at < size && allZero(expected)) {
@@ -129,7 +161,7 @@ class Comparer {
                       nextData(copy.file.get(), at, {}).value_or(size));
       }
     }
-    return true;
+    return content;
   }
 
   const std::vector<std::string>& ignoredXattrs_;

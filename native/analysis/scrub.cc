@@ -1,7 +1,7 @@
 #include "analysis/scrub.h"
 
 #include "base/files/allowance.h"
-#include "base/files/io.h"
+#include "base/files/sound_read.h"
 #include "base/pool.h"
 #include "btrfs/abi.h"
 #include "btrfs/inode.h"
@@ -31,7 +31,7 @@ std::vector<Finding> Scrub::check(int subvolume, const Cancel& cancel) {
     readNewExtents(subvolume, cancel);
     if (!bad_.empty()) nameDamagedFiles(subvolume, findings, cancel);
   });
-  if (failure && failure->number() != EIO && failure->number() != EUCLEAN) throw Error(*failure);
+  if (failure && !isDiskDamage(*failure)) throw Error(*failure);
   if (failure) findings.add(".", std::string("its metadata is damaged: ") + failure->what());
   return findings.take();
 }
@@ -55,25 +55,29 @@ void Scrub::readNewExtents(int subvolume, const Cancel& cancel) {
 
 void Scrub::read(int file, uint64_t start, const ExtentPart& part, const Cancel& cancel) {
   thread_local std::string buffer(kMiB, '\0');
-  const std::optional<Error> failure = attempt([&] {
-    for (uint64_t done = 0; done < part[2]; done += buffer.size()) {
-      cancel.throwIfRequested();
-      readAt(file, buffer.data(), std::min<uint64_t>(part[2] - done, buffer.size()), start + done, {});
-    }
-  });
+  FileRanges lost;
+  for (uint64_t done = 0; done < part[2]; done += buffer.size()) {
+    cancel.throwIfRequested();
+    readSoundParts(file, buffer.data(), std::min<uint64_t>(part[2] - done, buffer.size()), start + done, lost, cancel);
+  }
   ::posix_fadvise(file, static_cast<off_t>(start), static_cast<off_t>(part[2]), POSIX_FADV_DONTNEED);
-  if (failure && failure->number() != EIO) throw Error(*failure);
   const std::lock_guard lock(mutex_);
-  if (failure) bad_.insert(part);
+  for (const FileRange& range : lost) bad_[part].add({range.start - start, roundUp(range.end - start, kLeastBlock)});
 }
 
 void Scrub::nameDamagedFiles(int subvolume, Findings& findings, const Cancel& cancel) const {
-  std::set<uint64_t> damaged;
-  forEachPart(subvolume, cancel, [&](uint64_t number, uint64_t /*start*/, const ExtentPart& part) {
-    if (bad_.count(part) > 0) damaged.insert(number);
+  std::map<uint64_t, FileRanges> damaged;
+  forEachPart(subvolume, cancel, [&](uint64_t number, uint64_t start, const ExtentPart& part) {
+    const auto bad = bad_.find(part);
+    if (bad == bad_.end()) return;
+    const uint64_t size = readInode(subvolume, 0, number).value_or(InodeItem()).size;
+    for (const FileRange& range : bad->second)
+      damaged[number].add({start + range.start, std::min(start + range.end, size)});
   });
-  for (const uint64_t number : damaged) {
-    for (std::string& path : inodePaths(subvolume, number)) findings.add(std::move(path), "its data cannot be read");
+  for (auto& [number, ranges] : damaged) {
+    if (ranges.empty()) continue;
+    for (std::string& path : inodePaths(subvolume, number))
+      findings.add({std::move(path), "its data cannot be read", std::exchange(ranges, {})});
   }
 }
 

@@ -1,7 +1,7 @@
 #pragma once
 
 #include <array>
-#include <set>
+#include <map>
 #include <unordered_set>
 
 #include "base/cancel.h"
@@ -31,7 +31,8 @@ class Scrub {
 
   std::unordered_set<ExtentPart, Hash> seen_;
   std::mutex mutex_;
-  std::set<ExtentPart> bad_;
+  // The ranges count from the start of the part.
+  std::map<ExtentPart, FileRanges> bad_;
 };
 
 }  // namespace snapferry

@@ -50,6 +50,9 @@ std::string quote(std::string_view bytes);
 
 Error systemError(int number, std::string_view step, std::string_view path = {}, const char* code = codes::kSystem);
 
+// The disk could not give what was asked for, or gave what btrfs knows to be wrong.
+inline bool isDiskDamage(const Error& failure) { return failure.number() == EIO || failure.number() == EUCLEAN; }
+
 // Passes a system call's result through, or throws "cannot <step> '<path>': <reason>".
 template <typename Result>
 Result check(Result result, std::string_view step, std::string_view path = {}) {

@@ -1,6 +1,7 @@
 #pragma once
 
 #include <cstdint>
+#include <ctime>
 #include <functional>
 #include <utility>
 
@@ -10,6 +11,13 @@
 namespace snapferry {
 
 using Timestamp = std::pair<int64_t, uint32_t>;  // seconds and nanoseconds
+
+inline timespec asTimespec(Timestamp time) {
+  timespec converted{};
+  converted.tv_sec = time.first;
+  converted.tv_nsec = static_cast<long>(time.second);
+  return converted;
+}
 
 struct TreeKey {
   uint64_t object = 0;

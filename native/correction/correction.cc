@@ -9,10 +9,16 @@ namespace {
 // Takes one WRITE off the front of `fill`.
 Block takeWrite(Fill& fill, const SendOptions& send) {
   std::string data(static_cast<size_t>(std::min(fill.range.length(), send.largestWrite())), '\0');
-  if (fill.subvolume >= 0 && readAt(openFile(fill.subvolume, fill.inode).get(), data.data(), data.size(),
-                                    fill.range.start, fill.path) < data.size()) {
-    throw systemError(ESTALE, "read", fill.path);
-  }
+  const std::optional<Error> failure = attempt([&] {
+    if (fill.subvolume >= 0 && readAt(openFile(fill.subvolume, fill.inode).get(), data.data(), data.size(),
+                                      fill.range.start, fill.path) < data.size()) {
+      throw systemError(ESTALE, "read", fill.path);
+    }
+  });
+  // The snapshot may no longer have that data, and can then be sent in another way.
+  if (failure && isDiskDamage(*failure))
+    throw Error(fill.subvolume == send.parent ? codes::kParentMissing : codes::kSendFailed, failure->what(), EIO);
+  if (failure) throw Error(*failure);
   CommandWriter write(CommandType::kWrite, send.version);
   write.path(fill.path).u64(Attribute::kFileOffset, fill.range.start).add(Attribute::kData, data);
   fill.range.start += data.size();
@@ -51,6 +57,7 @@ void Correction::begin() {
   if (send_.healParent && send_.parent >= 0) healer_.emplace(send_);
   const Bytes head = first_->commands().substr(0, commandSize(first_->commands().data()));
   pieces_.add(Block::owning(streamHeader(send_.version).append(head), send_.version, true));
+  rewriteDamagedRanges(send_, pieces_);
   first_ = Block{first_->memory, first_->commands().substr(head.size()), send_.version, false};
 }
 

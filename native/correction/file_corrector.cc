@@ -50,9 +50,9 @@ bool FileCorrector::review(const Command& command, Pieces& out) {
     changed_.reset();
   }
   if (type == CommandType::kUtimes) return isChangedFile || !areTimesOfDeleted(path_, inode_, send_, tracker_);
-  std::optional<Fill> decoded = decodedInline(command);
-  if (decoded) out.add(std::move(*decoded));
-  return !decoded;
+  std::optional<Fill> plain = plainWritesFor(command);
+  if (plain) out.add(std::move(*plain));
+  return !plain;
 }
 
 void FileCorrector::select(Bytes path) {
@@ -79,8 +79,8 @@ bool FileCorrector::keepsContent(ChangedFile& file, const Command& command, Piec
     if (size != file.finalSize) file.size = size;
     return size != file.finalSize;
   }
-  std::optional<Fill> decoded = decodedInline(command);
-  const FileRange range = decoded ? decoded->range : rangeOf(command);
+  std::optional<Fill> plain = plainWritesFor(command);
+  const FileRange range = plain ? plain->range : rangeOf(command);
   // No command reaches over the end of an extent or a hole.
   if (range.start >= file.finalSize || file.blanks.contains(range.start)) return false;
   if (type == CommandType::kFallocate) return true;
@@ -93,8 +93,8 @@ bool FileCorrector::keepsContent(ChangedFile& file, const Command& command, Piec
   }
   file.size = std::max(file.size, range.end);
   file.knownUpTo = std::max(file.knownUpTo, range.end);
-  if (decoded) out.add(std::move(*decoded));
-  return !decoded;
+  if (plain) out.add(std::move(*plain));
+  return !plain;
 }
 
 void FileCorrector::addPassedOver(ChangedFile& file, uint64_t upTo, Pieces& out) const {
@@ -117,7 +117,23 @@ void FileCorrector::endFile(ChangedFile file, Pieces& out) const {
   }
 }
 
-std::optional<Fill> FileCorrector::decodedInline(const Command& command) const {
+bool FileCorrector::clonesDamage(const Command& clone) const {
+  Stat source{};
+  if (send_.damagedInParent.empty()) return false;
+  if (::fstatat(send_.parent, clone.text(Attribute::kClonePath).c_str(), &source, AT_SYMLINK_NOFOLLOW) < 0)
+    return false;
+  const auto damaged = send_.damagedInParent.find(source.st_ino);
+  FileRanges cloned;
+  const uint64_t start = clone.offset(Attribute::kCloneOffset);
+  cloned.add({start, start + clone.offset(Attribute::kCloneLen)});
+  return damaged != send_.damagedInParent.end() && !cloned.overlapWith(damaged->second).empty();
+}
+
+std::optional<Fill> FileCorrector::plainWritesFor(const Command& command) const {
+  if (command.type() == CommandType::kClone && clonesDamage(command)) {
+    if (!inode_) lostTrack(command.path());
+    return Fill{std::string(command.path()), rangeOf(command), send_.snapshot, inode_->number};
+  }
   if (command.type() != CommandType::kEncodedWrite) return std::nullopt;
   // Only inline data is ever shorter than a sector.
   const FileRange range = rangeOf(command);

@@ -14,6 +14,7 @@ namespace snapferry {
 //   kernel says about a changed file's blank ranges is passed on, and those that had data before are cleared.
 // - An extent can reach past the end of the parent's file. The kernel counts all of it as sent, although a copy has
 //   nothing there. So whatever data the stream passes over beyond that end is added.
+// - A clone from a range that the receiver's parent has lost would spread the damage. Its data is sent.
 // It decides the same with and without file data, which keeps estimates exact.
 class FileCorrector {
  public:
@@ -38,7 +39,9 @@ class FileCorrector {
   bool keepsContent(ChangedFile& file, const Command& command, Pieces& out) const;
   void addPassedOver(ChangedFile& file, uint64_t upTo, Pieces& out) const;
   void endFile(ChangedFile file, Pieces& out) const;
-  std::optional<Fill> decodedInline(const Command& command) const;
+  bool clonesDamage(const Command& clone) const;
+  // What takes the place of a command that would leave the wrong data.
+  std::optional<Fill> plainWritesFor(const Command& command) const;
 
   const SendOptions& send_;
   const uint64_t firstGeneration_;

@@ -8,13 +8,6 @@
 namespace snapferry {
 namespace {
 
-timespec asTimespec(Timestamp time) {
-  timespec converted{};
-  converted.tv_sec = time.first;
-  converted.tv_nsec = static_cast<long>(time.second);
-  return converted;
-}
-
 // A change of content drops a file's capabilities and renews its times.
 std::string metadataAgain(int file, const std::string& path, const InodeItem& item, uint32_t version) {
   std::string commands;
@@ -31,6 +24,18 @@ std::string metadataAgain(int file, const std::string& path, const InodeItem& it
 }
 
 }  // namespace
+
+void rewriteDamagedRanges(const SendOptions& send, Pieces& out) {
+  for (const auto& [inode, ranges] : send.damagedInParent) {
+    const InodeItem item = readInode(send.parent, 0, inode).value_or(InodeItem());
+    const std::string path = inodePaths(send.parent, inode).at(0);
+    for (const FileRange& range : ranges) {
+      out.add(Bytes(discardCommand(path, range, item.size, send.version)));
+      out.add(Fill{path, range, send.parent, inode});
+    }
+    out.add(Bytes(metadataAgain(openFile(send.parent, inode).get(), path, item, send.version)));
+  }
+}
 
 ParentHealer::ParentHealer(const SendOptions& send)
     : send_(send),

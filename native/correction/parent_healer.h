@@ -6,6 +6,9 @@
 
 namespace snapferry {
 
+// Makes commands that write anew what the receiver's copy of the parent has lost. They come before all others.
+void rewriteDamagedRanges(const SendOptions& send, Pieces& out);
+
 // A copy that came from an uncorrected stream can be wrong in the ways that file_corrector.h lists, and an incremental
 // would hand that on. This reads the parent's whole tree, and makes commands that put each doubtful place right.
 // They use the parent's paths, and so come before all others.

@@ -1,7 +1,5 @@
 #include "correction/piece.h"
 
-#include <fcntl.h>
-
 #include <utility>
 
 #include "stream/writer.h"
@@ -23,14 +21,7 @@ void Pieces::addAll(Pieces& others) {
   add(Bytes(std::exchange(others.commands_, {})));
 }
 
-void Pieces::addPunch(Bytes path, FileRange range) {
-  add(Bytes(CommandWriter(CommandType::kFallocate, version_)
-                .path(path)
-                .u32(Attribute::kFallocateMode, FALLOC_FL_PUNCH_HOLE | FALLOC_FL_KEEP_SIZE)
-                .u64(Attribute::kFileOffset, range.start)
-                .u64(Attribute::kSize, range.length())
-                .finish()));
-}
+void Pieces::addPunch(Bytes path, FileRange range) { add(Bytes(punchCommand(path, range))); }
 
 void Pieces::addTruncate(Bytes path, uint64_t size) {
   add(Bytes(CommandWriter(CommandType::kTruncate, version_).path(path).u64(Attribute::kSize, size).finish()));

@@ -30,6 +30,19 @@ void requireFreeName(int destination, const std::string& name) {
   if (errno != ENOENT) throw systemError(errno, "use the name", name);
 }
 
+// Returns the qgroup that it is in, or 0. A backup that was changed may have lost its received UUID.
+uint64_t requireReplaceable(int destination, const std::string& name, const Uuid& uuid) {
+  const Fd root = openDirectory(destination, name);
+  const SubvolumeInfo info = subvolumeInfo(root.get());
+  if (!isSubvolumeRoot(root.get()) || !info.readOnly || info.uuid == uuid ||
+      !(info.receivedUuid.isNull() || info.receivedUuid == uuid))
+    throw Error(codes::kNameTaken, quote(name) + " is no read-only copy of what would replace it", EEXIST);
+  for (const Qgroup& qgroup : readQuotas(destination).qgroups) {
+    if (qgroup.id == info.id && !qgroup.parents.empty()) return qgroup.parents.front();
+  }
+  return 0;
+}
+
 }  // namespace
 
 Receiver::Receiver(ReceiverOptions options, const Cancel& cancel)
@@ -94,7 +107,13 @@ void Receiver::begin(const Command& command) {
   }
   const bool incremental = command.type() == CommandType::kSnapshot;
   if (options_.announce) announce(incremental);
-  requireFreeName(options_.destination, name_);
+  qgroup_ = options_.qgroup;
+  if (options_.replace) {
+    const uint64_t earlier = requireReplaceable(options_.destination, name_, uuid_);
+    if (qgroup_ == 0) qgroup_ = earlier;
+  } else {
+    requireFreeName(options_.destination, name_);
+  }
 
   const Uuid parent = incremental ? command.uuid(Attribute::kCloneUuid) : Uuid{};
   int base = incremental ? relatives_.find(parent, command.u64(Attribute::kCloneCtransid)) : -1;
@@ -108,7 +127,7 @@ void Receiver::begin(const Command& command) {
   }
   if (resumed) base = resumed.get();
 
-  staged_ = std::make_unique<StagedSubvolume>(options_.staging, base, options_.qgroup);
+  staged_ = std::make_unique<StagedSubvolume>(options_.staging, base, qgroup_);
   const int root = staged_->root();
   if (base < 0) InodeEditor(root, statOf(root), true, skips_).dropInherited(Inheritance::of(root, name_), name_);
   const Threading threading{options_.threads.value_or(defaultThreads()), options_.maxErrors != 1};
@@ -138,10 +157,10 @@ void Receiver::end() {
   applier_.reset();
   relatives_.clear();
   if (errorCount_ == errorsBefore_) {
-    staged_->publish(options_.destination, name_, uuid_, ctransid_);
+    staged_->publish(options_.destination, name_, uuid_, ctransid_, options_.replace);
     published_.push_back(name_);
     // Before Linux 6.9, every snapshot that joins a qgroup puts the figures out of date.
-    if (options_.qgroup != 0) attempt([&] { rescanStaleQuotas(options_.staging); });
+    if (qgroup_ != 0) attempt([&] { rescanStaleQuotas(options_.staging); });
   } else {
     const std::string kept = "incomplete-" + unfinishedName().substr(Bytes(kUnfinishedPrefix).size());
     staged_->keepAs(kept);
@@ -169,7 +188,7 @@ void Receiver::abort(const Error& cause) {
 void Receiver::saveCheckpoint() {
   if (!checkpoints_ || !checkpoints_->isBehind(position_)) return;
   applier_->settle();
-  checkpoints_->save(staged_->root(), position_, options_.qgroup);
+  checkpoints_->save(staged_->root(), position_, qgroup_);
 }
 
 void Receiver::discard() {

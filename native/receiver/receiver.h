@@ -35,6 +35,8 @@ struct ReceiverOptions {
   std::string resumeFrom;
   // Publish only what meets the expectations at the end of its stream.
   bool verify = false;
+  // `name` is a damaged copy of the same subvolume. It goes once the new one has taken its place.
+  bool replace = false;
   // Print a line as each subvolume begins, as btrfs receive does.
   bool announce = false;
 };
@@ -73,6 +75,7 @@ class Receiver final : public Sink {
   std::string name_;
   Uuid uuid_;
   uint64_t ctransid_ = 0;
+  uint64_t qgroup_ = 0;
   uint64_t errorsBefore_ = 0;
   StreamPosition position_;
   std::optional<Checkpoints> checkpoints_;

@@ -26,6 +26,8 @@ class Relatives {
 
   // The descriptor stays valid until `clear`.
   int find(const Uuid& uuid, uint64_t ctransid);
+  // Makes `find` give `root` for that UUID, whatever it holds.
+  void assume(const Uuid& uuid, int root) { found_[std::string(uuid.bytes())] = duplicate(root); }
   void clear() { found_.clear(); }
 
  private:

@@ -49,7 +49,8 @@ StagedSubvolume::~StagedSubvolume() {
   if (owned_) attempt([&] { discardSubvolume(directory_, name_); });
 }
 
-void StagedSubvolume::publish(int destination, const std::string& name, const Uuid& uuid, uint64_t ctransid) {
+void StagedSubvolume::publish(int destination, const std::string& name, const Uuid& uuid, uint64_t ctransid,
+                              bool replace) {
   flushFilesystem(root());
   markReceived(root(), uuid, ctransid);
   // The kernel does not let a read-only subvolume change its directory, so it moves first, under its hidden name.
@@ -58,9 +59,15 @@ void StagedSubvolume::publish(int destination, const std::string& name, const Uu
   if (const SubvolumeInfo info = subvolumeInfo(root()); info.ctransid > info.rtransid) {
     throw Error(codes::kIncomplete, "another program wrote to " + quote(name) + " while it was being sealed");
   }
-  moveTo(destination, name);
+  if (replace) {
+    flushFilesystem(root());
+    check(::renameat2(destination, name_.c_str(), destination, name.c_str(), RENAME_EXCHANGE), "replace", name);
+  } else {
+    moveTo(destination, name);
+  }
   flushFilesystem(root());
-  owned_ = false;
+  // After a swap, the hidden name is the old one's.
+  owned_ = replace;
 }
 
 void StagedSubvolume::keepAs(const std::string& name) {

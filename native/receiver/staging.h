@@ -25,7 +25,8 @@ class StagedSubvolume {
   int root() const { return root_.get(); }
 
   // Flushes, marks received, sets read-only, moves to `name` without replacing anything, and commits.
-  void publish(int destination, const std::string& name, const Uuid& uuid, uint64_t ctransid);
+  // With `replace`, it swaps places in one step with the subvolume that has that name, which is then deleted.
+  void publish(int destination, const std::string& name, const Uuid& uuid, uint64_t ctransid, bool replace = false);
   // Leaves it where it is under `name`, writable and not marked.
   void keepAs(const std::string& name);
 

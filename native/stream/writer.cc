@@ -1,5 +1,7 @@
 #include "stream/writer.h"
 
+#include <fcntl.h>
+
 #include "base/error.h"
 
 namespace snapferry {
@@ -53,6 +55,28 @@ std::string CommandWriter::upToData(size_t size) {
 }
 
 void sealCommand(char* command) { store(command + 6, commandChecksum({command, commandSize(command)})); }
+
+std::string timesCommand(Bytes path, timespec time, uint32_t version) {
+  CommandWriter times(CommandType::kUtimes, version);
+  times.path(path);
+  for (const Attribute each : {Attribute::kAtime, Attribute::kMtime, Attribute::kCtime}) times.time(each, time);
+  return times.finish();
+}
+
+std::string discardCommand(Bytes path, FileRange range, uint64_t fileSize, uint32_t version) {
+  if (range.end >= fileSize)
+    return CommandWriter(CommandType::kTruncate, version).path(path).u64(Attribute::kSize, range.start).finish();
+  return version > 1 ? punchCommand(path, range) : std::string();
+}
+
+std::string punchCommand(Bytes path, FileRange range) {
+  return CommandWriter(CommandType::kFallocate, 2)
+      .path(path)
+      .u32(Attribute::kFallocateMode, FALLOC_FL_PUNCH_HOLE | FALLOC_FL_KEEP_SIZE)
+      .u64(Attribute::kFileOffset, range.start)
+      .u64(Attribute::kSize, range.length())
+      .finish();
+}
 
 std::string withAttribute(const Command& command, Attribute attribute, Bytes value) {
   CommandWriter writer(command.type(), command.version());

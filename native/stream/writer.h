@@ -33,6 +33,15 @@ class CommandWriter {
 // Stores the checksum of a command that is otherwise whole.
 void sealCommand(char* command);
 
+// Sets all the times of `path` to one.
+std::string timesCommand(Bytes path, timespec time, uint32_t version);
+
+// Needs version 2.
+std::string punchCommand(Bytes path, FileRange range);
+
+// Goes before a write over data that cannot be read. The kernel would read it first to fill a page.
+std::string discardCommand(Bytes path, FileRange range, uint64_t fileSize, uint32_t version);
+
 // The same command with one attribute's value replaced.
 std::string withAttribute(const Command& command, Attribute attribute, Bytes value);
 

@@ -86,10 +86,7 @@ std::string Mender::end(const Command& command) const {
   for (const auto& [path, mode] : repairs_.setIdFiles) {
     if (ownersChanged_) out += CommandWriter(T::kChmod, command.version()).path(path).u64(A::kMode, mode).finish();
   }
-  CommandWriter times(T::kUtimes, command.version());
-  times.path("");
-  for (const A time : {A::kAtime, A::kMtime, A::kCtime}) times.time(time, repairs_.rootModified);
-  return out.append(times.finish()).append(command.raw());
+  return out.append(timesCommand("", repairs_.rootModified, command.version())).append(command.raw());
 }
 
 // btrfs receive keeps the last written file open under its path's text. Another spelling makes it open anew.

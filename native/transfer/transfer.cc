@@ -1,6 +1,7 @@
 #include "transfer/transfer.h"
 
 #include "correction/correction.h"
+#include "salvage/resync.h"
 #include "transfer/pump/output.h"
 #include "transfer/pump/paced.h"
 #include "transfer/pump/pump.h"
@@ -58,6 +59,10 @@ class OpenSource {
     if (spec.send) {
       blocks_ = localSend(*spec.send, cancel);
       if (spec.verify) blocks_ = withExpectations(std::move(blocks_), *spec.send, cancel);
+    } else if (spec.files) {
+      blocks_ = [send = std::make_shared<TreeSend>(*spec.files, true, cancel)] { return send->next(); };
+    } else if (spec.resync) {
+      blocks_ = [reader = std::make_shared<ResyncingReader>(link_.emplace(spec, cancel))] { return reader->next(); };
     } else {
       Input* input = &link_.emplace(spec, cancel);
       if (spec.link.compress && !spec.link.framed) input = &decompressed_.emplace(*input);
@@ -65,7 +70,7 @@ class OpenSource {
     }
     if (spec.resume) blocks_ = resumeAt(std::move(blocks_), *spec.resume);
     // What a local send produces only to be dropped crosses no link, and need not be slowed.
-    if (spec.send && spec.bytesPerSecond > 0) blocks_ = Paced(std::move(blocks_), spec.bytesPerSecond, cancel);
+    if (!link_ && spec.bytesPerSecond > 0) blocks_ = Paced(std::move(blocks_), spec.bytesPerSecond, cancel);
   }
 
   std::optional<Block> next() { return blocks_(); }
@@ -85,6 +90,11 @@ class OpenSink {
       receiver_.emplace(*spec.receive, cancel);
       return;
     }
+    if (spec.salvage) {
+      salvager_.emplace(*spec.salvage);
+      salvageName_ = spec.salvage->name;
+      return;
+    }
     Output& output = output_.emplace(spec.link.fd, cancel, spec.bytesPerSecond, spec.link.timeoutMs);
     if (spec.link.framed) {
       writer_ = std::make_unique<WireSink>(output, spec.replies, spec.link.compress, cancel);
@@ -100,13 +110,18 @@ class OpenSink {
 
   Sink* sink() {
     if (receiver_) return &*receiver_;
+    if (salvager_) return &*salvager_;
     return mender_ ? &*mender_ : writer_.get();
   }
 
   SinkResult result(std::optional<Error> failure) const {
-    SinkResult result{std::move(failure), output_ ? output_->written() : 0, {}, 0, {}};
+    SinkResult result{std::move(failure), output_ ? output_->written() : 0, {}, 0, {}, {}};
     if (receiver_) result.published = receiver_->published();
-    if (const XattrSkips* skips = receiver_ ? &receiver_->skips() : mender_ ? &mender_->skips() : nullptr) {
+    if (salvager_ && salvager_->isPublished()) {
+      result.published = {salvageName_};
+      result.gaps = salvager_->gaps();
+    }
+    if (const XattrSkips* skips = xattrSkips()) {
       result.skippedXattrCount = skips->count();
       result.skippedXattrs = skips->listed();
     }
@@ -114,7 +129,15 @@ class OpenSink {
   }
 
  private:
+  const XattrSkips* xattrSkips() const {
+    if (receiver_) return &receiver_->skips();
+    if (salvager_) return &salvager_->skips();
+    return mender_ ? &mender_->skips() : nullptr;
+  }
+
   std::optional<Receiver> receiver_;
+  std::optional<Salvager> salvager_;
+  std::string salvageName_;
   std::optional<Output> output_;
   std::unique_ptr<Sink> writer_;
   std::optional<Mender> mender_;

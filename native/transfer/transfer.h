@@ -6,6 +6,8 @@
 #include <vector>
 
 #include "receiver/receiver.h"
+#include "salvage/salvager.h"
+#include "salvage/tree_send.h"
 #include "transfer/mender.h"
 #include "transfer/send/sender.h"
 
@@ -22,9 +24,12 @@ struct Link {
 };
 
 struct SourceSpec {
-  // Either the kernel's send or a link.
+  // The kernel's send, a stream made from files, or else a link.
   std::optional<SendOptions> send;
+  std::optional<TreeOptions> files;
   Link link;
+  // Go on past what is damaged in a link's stream.
+  bool resync = false;
   bool stopAtEnd = false;
   // The stream ends with expectations: a send adds them, and a link brings them.
   bool verify = false;
@@ -36,8 +41,9 @@ struct SourceSpec {
 };
 
 struct SinkSpec {
-  // Either a receiver or a link.
+  // A receiver, a salvager, or else a link.
   std::optional<ReceiverOptions> receive;
+  std::optional<SalvageOptions> salvage;
   Link link;
   uint64_t bytesPerSecond = 0;
   bool dump = false;
@@ -55,6 +61,7 @@ struct SinkResult {
   std::vector<std::string> published;
   uint64_t skippedXattrCount = 0;
   std::vector<XattrSkips::Skip> skippedXattrs;
+  std::vector<Gap> gaps;
 };
 
 struct TransferResult {

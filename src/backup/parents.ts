@@ -1,11 +1,13 @@
 import { isWithin } from '../base/paths.js';
-import { quote } from '../base/text.js';
+import { listSome, quote } from '../base/text.js';
+import type { Gap } from '../native/salvage.js';
 import type { Member } from '../plan/family.js';
 import { identityOf, isIntact } from '../plan/identity.js';
 import { locationText } from '../plan/location.js';
 import { type Backup, copiesAmong, type Entry, isOwnBackup } from '../plan/transfers.js';
 import type { CatalogSeries } from '../series/catalog.js';
 import { isSameSource } from '../series/claims.js';
+import { gapsIfAll } from '../series/damage.js';
 import type { SeriesSnapshot } from '../series/layouts/layout.js';
 import { type PlannedTarget, type SeriesRun, warn } from './series-run.js';
 import { familyOf } from './source-past.js';
@@ -13,9 +15,11 @@ import { familyOf } from './source-past.js';
 const PARENTS_TO_TRY = 3;
 const RELATIVES_TO_FIND = 2;
 
-function heldParents({ holdings, relatives }: PlannedTarget, snapshot: SeriesSnapshot): SeriesSnapshot[] {
+function heldParents({ holdings, relatives, damaged }: PlannedTarget, snapshot: SeriesSnapshot): SeriesSnapshot[] {
   const closest = relatives.get(snapshot)?.filter((relative) => holdings.has(relative)) ?? [];
-  return [...new Set([...closest, ...holdings.parentsFor(snapshot, PARENTS_TO_TRY)])].slice(0, PARENTS_TO_TRY);
+  return [...new Set([...closest, ...holdings.parentsFor(snapshot, PARENTS_TO_TRY + damaged.size)])]
+    .filter((parent) => !damaged.has(parent) || damaged.get(parent))
+    .slice(0, PARENTS_TO_TRY);
 }
 
 /** The parents to try for a snapshot, best first. After them comes a full send. `rehearsed` have not really arrived. */
@@ -29,19 +33,47 @@ export function parentsFor(
   const { holdings, target, catalog, promised } = planned;
   const parents = heldParents(planned, snapshot);
   const [nearest] = parents.flatMap((parent) => holdings.copiesOf(parent));
-  const named = (name: string): Backup | undefined => rehearsed?.get(name) ?? catalog.named(name) ?? promised.get(name);
+  const named = (name: string): Backup | undefined => {
+    const link = rehearsed?.get(name) ?? catalog.named(name) ?? promised.get(name);
+    return link && !catalog.damage.has(link) ? link : undefined;
+  };
   // If a full stream is due, an earlier link of the same chain is no way round it.
   return nearest && target.mayBuildOn(nearest, named, snapshot)
     ? parents.slice(0, target.isChained ? 1 : undefined)
     : [];
 }
 
-/** Whether a stream must first put right what an uncorrected one may have left wrong in the parent's backup. */
-export function needsHealing(
-  { corrected }: Pick<PlannedTarget, 'corrected'>,
-  parent: SeriesSnapshot | undefined,
-): boolean {
-  return parent !== undefined && corrected !== undefined && !corrected.has(identityOf(parent.lineage));
+/** What a stream must first put right in the target's copy of its parent. */
+export interface Mending {
+  /** What an uncorrected stream may have left wrong. */
+  healParent: boolean;
+  damagedInParent: Gap[] | undefined;
+}
+
+export function mendingFor({ corrected, damaged }: PlannedTarget, parent: SeriesSnapshot | undefined): Mending {
+  return {
+    healParent: parent !== undefined && corrected !== undefined && !corrected.has(identityOf(parent.lineage)),
+    damagedInParent: parent && damaged.get(parent),
+  };
+}
+
+/** Notes which of the possible parents have a backup that a verify found damaged. */
+export async function findDamagedParents(run: SeriesRun, planned: PlannedTarget): Promise<void> {
+  const { catalog, holdings, missing, borrowed, target } = planned;
+  if (missing.length === 0 || !catalog.damage.exists) return;
+  const { native, mends } = await run.series.host.info();
+  for (const snapshot of [...run.snapshots, ...borrowed]) {
+    const copy = holdings.copiesOf(snapshot).find(catalog.damage.has);
+    if (!copy) continue;
+    const canMend = native && mends && !target.isChained;
+    planned.damaged.set(snapshot, canMend ? gapsIfAll(await catalog.damage.read(copy, run.context.log)) : undefined);
+  }
+  const names = catalog.entriesOf(run.series.layout.key).flatMap((each) => (catalog.damage.has(each) ? each.name : []));
+  if (names.length > 0 && !run.job.dryRun)
+    warn(
+      run,
+      `${quote(target.label)} holds damaged backups, which \`snapferry verify --repair\` can heal: ${listSome(names, 3)}. New ones do not inherit the damage.`,
+    );
 }
 
 /** Taken of the same subvolume, or one received on top of the other. Nothing outside the series is much closer. */
@@ -153,6 +185,7 @@ export function explainFull(
   if (!hasParents && !backups.some(({ lineage, isForeign }) => lineage.receivedUuid || isForeign)) return undefined;
   if (!run.job.transfer.incremental) return 'incrementals are turned off';
   if (hasParents) return "a new chain is due: the last is long or old enough, is damaged, or is another tool's";
+  if (planned.damaged.size > 0) return 'the backups that it could build on are damaged';
   if (!backups.some(isOwnBackup) && target.isChained) return "another tool's archives are not built on";
   const identities = new Set(backups.map(({ lineage }) => identityOf(lineage)));
   const changed = run.snapshots.findLast((each) => identities.has(identityOf(each.lineage)) && !holdings.has(each));

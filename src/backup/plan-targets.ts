@@ -8,7 +8,7 @@ import { type Backup, Holdings, isOwnBackup, numberExpected, planTarget, type Ta
 import type { SeriesSnapshot } from '../series/layouts/layout.js';
 import { outerNameOf } from '../series/nested/names.js';
 import { rehearse } from './estimate/pricing.js';
-import { findRelatives } from './parents.js';
+import { findDamagedParents, findRelatives } from './parents.js';
 import { fail, type OpenTarget, type PlannedTarget, type SeriesRun, tryStep, warn } from './series-run.js';
 import { temporarySnapshot } from './snapshot/temporary.js';
 
@@ -164,8 +164,10 @@ async function planOne(run: SeriesRun, open: OpenTarget): Promise<PlannedTarget>
     tooBig: new Map(),
     relatives: new Map(),
     borrowed: new Set<SeriesSnapshot>(),
+    damaged: new Map(),
   };
   await findRelatives(run, planned);
+  await findDamagedParents(run, planned);
   if (run.shared.runs.length > 1 && missing.length > 0)
     for (const [name, entry] of rehearse(run, planned).arrivals) open.promised.set(name, entry);
   return planned;

@@ -8,6 +8,7 @@ import { locationText } from '../plan/location.js';
 import { findNested } from '../series/nested/find.js';
 import { updateOutstanding } from '../series/outstanding.js';
 import { resolveSeries } from '../series/resolve.js';
+import { foldersWithRestores, sweepRestoreBases } from '../series/restore-base.js';
 import type { Series } from '../series/series.js';
 import { goneSeriesOf, openSeries } from './open/series.js';
 import { refuseSwapped } from './open/swapped.js';
@@ -143,6 +144,8 @@ export function runJobs(jobs: readonly Job[], parallel: number, context: Context
   return withConnections(context, async (connections) => {
     const report = emptyReport(jobs.some((job) => job.dryRun));
     await mapLimited(jobs, parallel, (job) => runGuarded(job, jobs, connections, report));
+    const pruning = jobs.filter(({ steps, dryRun }) => steps.prune && !dryRun);
+    if (pruning.length > 0) await sweepRestoreBases(foldersWithRestores(pruning), context.log);
     return report;
   });
 }

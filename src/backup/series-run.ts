@@ -2,6 +2,7 @@ import type { Cleanup } from '../base/async.js';
 import type { Context } from '../base/context.js';
 import { asError, describeError, type SnapferryError } from '../base/errors.js';
 import type { Connections } from '../hosts/connections.js';
+import type { Gap } from '../native/salvage.js';
 import type { StreamFormat } from '../native/transfer.js';
 import type { Family } from '../plan/family.js';
 import type { Job, TargetConfig } from '../plan/job.js';
@@ -66,6 +67,8 @@ export interface PlannedTarget extends OpenTarget {
   relatives: Map<SeriesSnapshot, SeriesSnapshot[]>;
   /** The relatives that are not of this series. */
   borrowed: Set<SeriesSnapshot>;
+  /** The possible parents whose backups are damaged, each with the ranges that a stream can mend. Without those it is of no use. */
+  damaged: Map<SeriesSnapshot, Gap[] | undefined>;
   /** The identities whose backups here came from corrected streams. Undefined if the source cannot make those. */
   corrected: Set<string> | undefined;
   /** Unset until the space check has decided. */

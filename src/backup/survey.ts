@@ -16,6 +16,8 @@ import { makeScope, type OpenTarget, type SeriesRun } from './series-run.js';
 export interface SurveyedTarget extends Pick<OpenTarget, 'config' | 'target' | 'identity' | 'catalog'> {
   /** The series' own backups, oldest first. */
   backups: Entry[];
+  /** The names of all its backups that a verify has found damaged. */
+  damaged: string[];
   /** The names of the snapshots that it lacks and wants. */
   pending: string[];
 }
@@ -41,7 +43,11 @@ async function surveySeries(run: SeriesRun): Promise<SurveyedSeries> {
   const targets = run.targets.map((open) => {
     const { holdings, missing, blocked } = compareWith(run, open, true);
     const pending = [...blocked.map(({ snapshot }) => snapshot), ...missing].map(({ name }) => name);
-    return { ...open, backups: holdings.history().flatMap(({ backup }) => backup ?? []), pending };
+    const damaged = open.catalog
+      .entriesOf(run.series.layout.key)
+      .filter(open.catalog.damage.has)
+      .map(({ name }) => name);
+    return { ...open, backups: holdings.history().flatMap(({ backup }) => backup ?? []), damaged, pending };
   });
   return { ...run, targets };
 }

@@ -13,6 +13,7 @@ import {
 import { tmpdir } from 'node:os';
 import { dirname, join } from 'node:path';
 import { SnapferryError } from './errors.js';
+import { rawBytes } from './raw-names.js';
 
 const TEMPORARY_PREFIX = '.snapferry-writing-';
 
@@ -30,7 +31,7 @@ export function isAbandonedFile(name: string): boolean {
 }
 
 export function openDirectory(path: string): number {
-  return openSync(path, constants.O_RDONLY | constants.O_DIRECTORY);
+  return openSync(rawBytes(path), constants.O_RDONLY | constants.O_DIRECTORY);
 }
 
 export function syncDirectory(path: string): void {

@@ -1,4 +1,5 @@
 import { isUtf8 } from 'node:buffer';
+import { escapeRawBytes, replaceRawBytes } from './raw-names.js';
 
 const INVISIBLE = /[\p{Cc}\u202a-\u202e\u2066-\u2069]/gu;
 
@@ -14,7 +15,7 @@ export function pathText(path: Buffer): string {
 
 /** Escapes control characters, so that a name cannot drive a terminal or forge a line. */
 export function printable(text: string): string {
-  return text.replace(INVISIBLE, escapeCharacter);
+  return escapeRawBytes(text).replace(INVISIBLE, escapeCharacter);
 }
 
 export function printableLines(text: string): string {
@@ -27,7 +28,8 @@ export function quote(text: string): string {
 
 /** One word for a POSIX shell. */
 export function shellQuote(word: string): string {
-  return /^[\w@%+:,./-]+$/.test(word) ? word : `'${word.replaceAll("'", `'\\''`)}'`;
+  if (/^[\w@%+:,./-]+$/.test(word)) return word;
+  return replaceRawBytes(`'${word.replaceAll("'", `'\\''`)}'`, (byte) => `'"$(printf '\\${byte.toString(8)}')"'`);
 }
 
 export function plural(count: number, noun: string, nouns = `${noun}s`): string {

@@ -73,6 +73,13 @@ export function withPlanOptions(command: Command): Command {
     );
 }
 
+export function withRecipientOptions(command: Command): Command {
+  return command
+    .option('--age-recipient <key>', 'encrypt with age to this public key or file of keys; repeatable', repeatable)
+    .option('--gpg-recipient <key>', 'encrypt with gpg to this key; repeatable', repeatable)
+    .option('--gpg-keyring <file>', "the keyring that has the recipient's key");
+}
+
 export function withRunOptions(command: Command): Command {
   withConfigOptions(command)
     .option('--dry-run', 'show what would be done and what it would cost')
@@ -102,10 +109,8 @@ export function withRunOptions(command: Command): Command {
     .addOption(
       new Option('--compress <method>', 'for archives; on ssh all but none mean zstd').choices(ARCHIVE_COMPRESSIONS),
     )
-    .optionsGroup('Archives:')
-    .option('--age-recipient <key>', 'encrypt with age to this public key or file of keys; repeatable', repeatable)
-    .option('--gpg-recipient <key>', 'encrypt with gpg to this key; repeatable', repeatable)
-    .option('--gpg-keyring <file>', "the keyring that has the recipient's key")
+    .optionsGroup('Archives:');
+  withRecipientOptions(command)
     .option('--full-every <count>', 'start a new full stream after so many incrementals; by default 30', count)
     .option('--full-after <time>', 'or when the last is this old; by default 90d', seconds)
     .option('--part-size <size>', 'cut archives into parts of this size; by default 1G', size);

@@ -1,6 +1,8 @@
+import { readFileSync } from 'node:fs';
 import { type Command, InvalidArgumentError, Option } from 'commander';
 import { LOG_LEVELS } from '../base/context.js';
 import { asError } from '../base/errors.js';
+import { rawName } from '../base/raw-names.js';
 
 /** Makes commander name the option when `parse` rejects its value. */
 export function parsedBy<T>(parse: (text: string) => T): (text: string) => T {
@@ -16,6 +18,16 @@ export function parsedBy<T>(parse: (text: string) => T): (text: string) => T {
 export function count(text: string): number {
   if (!/^\d{1,9}$/.test(text.trim())) throw new InvalidArgumentError('It must be a whole number, 0 or more.');
   return Number(text);
+}
+
+/** Node has put U+FFFD for each byte of an argument that is not UTF-8. This gives the raw name that was typed. */
+export function asTyped(text: string): string {
+  if (!text.includes('\uFFFD')) return text;
+  const words = readFileSync('/proc/self/cmdline', 'latin1').split('\0');
+  const values = words
+    .flatMap((word) => [word, word.replace(/^--[\w-]+=/, '')])
+    .map((word) => Buffer.from(word, 'latin1'));
+  return rawName(values.find((bytes) => bytes.toString() === text) ?? Buffer.from(text));
 }
 
 export function repeatable(value: string, earlier: string[] = []): string[] {

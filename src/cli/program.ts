@@ -3,6 +3,7 @@ import { VERSION } from '../base/version.js';
 import { defineConfig } from './commands/config.js';
 import { defineDiff } from './commands/diff.js';
 import { defineEstimate } from './commands/estimate.js';
+import { defineFind } from './commands/find.js';
 import { defineImage } from './commands/image.js';
 import { defineList } from './commands/list.js';
 import { OPERATION_COMMANDS } from './commands/operations.js';
@@ -20,6 +21,7 @@ import { withExamples } from './options.js';
 const COMMANDS = [
   defineEstimate,
   defineList,
+  defineFind,
   defineDiff,
   defineRestore,
   defineVerify,

@@ -213,19 +213,24 @@ export function applyFlags(job: Job, given: JobFlags): Job {
 }
 
 /** The flags of the commands that read backups. */
-export interface ReadFlags extends SshFlags {
+export interface ReadFlags
+  extends SshFlags,
+    Pick<JobFlags, 'rateLimit' | 'skipXattr' | 'ageRecipient' | 'gpgRecipient' | 'gpgKeyring'> {
   ageIdentity?: string[];
-  rateLimit?: number;
+}
+
+/** A target's own `skipXattrs` are about its disk, and not about the one that is restored to. */
+export function applyReadFlags(target: TargetConfig, flags: ReadFlags): TargetConfig {
+  return overlay(target, {
+    ssh: applySshFlags(target.ssh, flags),
+    archive: overlay(target.archive, { ageIdentities: flags.ageIdentity, encrypt: encryptionFrom(flags) }),
+    bytesPerSecond: flags.rateLimit,
+    skipXattrs: flags.skipXattr ?? [],
+  });
 }
 
 export function targetFromFlags(text: string, flags: ReadFlags): TargetConfig {
-  const { ssh, archive } = DEFAULT_TARGET;
-  const changes = {
-    ssh: applySshFlags(ssh, flags),
-    archive: { ...archive, ageIdentities: flags.ageIdentity },
-    bytesPerSecond: flags.rateLimit,
-  };
-  return { ...DEFAULT_TARGET, ...changes, location: parseLocation(text) };
+  return applyReadFlags({ ...DEFAULT_TARGET, location: parseLocation(text) }, flags);
 }
 
 export function jobFromFlags(source: string, targets: readonly string[], flags: JobFlags): Job {

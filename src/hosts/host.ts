@@ -1,4 +1,7 @@
+import { SnapferryError } from '../base/errors.js';
 import type { EntryStatus, Finding, FlaggedInode, FlagScan } from '../native/recovery.js';
+import type { Gap, RangeFacts, Wanted } from '../native/salvage.js';
+import type { Query, SearchStep } from '../native/search.js';
 import type { NamedSubvolume, SubvolumeInfo } from '../native/subvolumes.js';
 import type { CheckpointPolicy, Repairs, StreamFormat, StreamPosition } from '../native/transfer.js';
 import type { SpaceInfo, StreamCost } from '../plan/space.js';
@@ -20,6 +23,8 @@ export interface HostInfo {
   /** Whether it corrects the kernel's streams, and whether it can take part in a verified transfer. */
   corrects: boolean;
   verifies: boolean;
+  /** Whether it can read ranges of files and replace a backup. A native one can then also send `files`, and mend a parent. */
+  mends: boolean;
   /** A confined client may be forbidden these. */
   mayWrite: boolean;
   mayDelete: boolean;
@@ -61,6 +66,9 @@ export interface LinkSettings {
   stallSeconds: number;
 }
 
+/** For a stream that no job's settings cover. */
+export const STALL_SECONDS = 900;
+
 export const stallMs = ({ stallSeconds }: LinkSettings): number | undefined =>
   stallSeconds > 0 ? Math.min(stallSeconds * 1000, 2 ** 31 - 1) : undefined;
 
@@ -70,6 +78,10 @@ export interface StreamRequest {
   format: StreamFormat;
   /** The receiver's copy of the parent may come from an uncorrected stream. */
   healParent?: boolean | undefined;
+  /** What that copy is known to have lost. */
+  damagedInParent?: Gap[] | undefined;
+  /** In place of the kernel's stream: what can be read at this path, or with '.' of all. Only a sink that salvages takes it. */
+  files?: string | undefined;
 }
 
 export interface SendRequest extends StreamRequest {
@@ -92,6 +104,8 @@ export interface ReceiveRequest {
   resumeFrom: string | undefined;
   /** Read back and compare before publishing. The sender must be told to verify too. */
   verify?: boolean | undefined;
+  /** `name` is a damaged copy of the same snapshot, which goes once the new one is whole. */
+  replace?: boolean | undefined;
   link: LinkSettings;
 }
 
@@ -106,6 +120,11 @@ export interface Origin {
 export interface Lock {
   release(): Promise<void>;
 }
+
+export const tooOld = ({ urlPrefix }: Host, what: string): SnapferryError =>
+  new SnapferryError('UNSUPPORTED', `snapferry on ${urlPrefix} is too old to ${what}`, {
+    hint: 'Upgrade it there. If the key may run a shell, --ssh-serve never works too.',
+  });
 
 /** A machine with btrfs: this one, or one behind ssh. Paths are absolute. */
 export interface Host {
@@ -131,6 +150,10 @@ export interface Host {
   scrub(subvolumes: string[], signal: AbortSignal): Promise<Finding[][]>;
   /** What each subvolume has at `subpath`, reached through no symlink. */
   statIn(subvolumes: string[], subpath: string): Promise<(EntryStatus | undefined)[]>;
+  /** Undefined for each place at which the subvolume has no file. */
+  examine(subvolume: string, places: Gap[], wanted: Wanted, signal: AbortSignal): Promise<(RangeFacts | undefined)[]>;
+  /** How the matches in each subvolume differ from those in the one before it. */
+  search(subvolumes: string[], query: Query, signal: AbortSignal): Promise<SearchStep[]>;
 
   /** Undefined for each that does not exist. */
   readFiles(paths: string[]): Promise<(string | undefined)[]>;

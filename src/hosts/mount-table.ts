@@ -2,6 +2,7 @@ import { join, relative } from 'node:path';
 import { isWithin } from '../base/paths.js';
 
 export interface Mount {
+  id: string;
   /** major:minor */
   device: string;
   /** The part of the filesystem that is mounted. */
@@ -30,6 +31,7 @@ export function parseMountInfo(text: string): Mount[] {
     if (fields.length < 10) return [];
     const options = [...new Set(`${fields[5]},${superOptions}`.split(',').map(unescaped))];
     return {
+      id: fields[0] ?? '',
       device: fields[2] ?? '',
       root: unescaped(fields[3]),
       mountPoint: unescaped(fields[4]),

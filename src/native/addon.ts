@@ -71,6 +71,8 @@ function privilegeHint(message: string): string {
   return 'The kernel allows this only with CAP_SYS_ADMIN. Run it as root.';
 }
 
+export const uuidBytes = (uuid: string): Buffer => Buffer.from(uuid.replaceAll('-', ''), 'hex');
+
 export function call<T>(name: string, fields: object = {}): T {
   loaded ??= load();
   const exported = loaded[name];

@@ -1,8 +1,36 @@
-import { call, runTask, type TaskOptions } from './addon.js';
+import { rawBytes, rawName } from '../base/raw-names.js';
+import { call, runTask, type TaskOptions, uuidBytes } from './addon.js';
+import type { Gap } from './salvage.js';
 
 export interface Finding {
   path: string;
   problem: string;
+  /** Set if all that is wrong is the data there. Of several names of a file, only the first may have any. */
+  lost?: Gap[] | undefined;
+}
+
+/** A check names at most this many files of a backup, and as many ranges. */
+export const MOST_FINDINGS = 1000;
+/** How the problems begin that a disk's own checks show. */
+export const UNREADABLE_DATA = 'its data cannot be read';
+export const DAMAGED_METADATA = 'its metadata is damaged';
+
+interface RawFinding extends Finding {
+  file?: Buffer;
+  ranges?: Omit<Gap, 'path'>[];
+  ofSource: boolean;
+}
+
+/** Past the limit a file has the ranges that fit, and then a finding without any. */
+export function withRanges(found: readonly Omit<RawFinding, 'ofSource'>[]): Finding[] {
+  let room = MOST_FINDINGS;
+  return found.flatMap(({ path, problem, file, ranges }): Finding[] => {
+    if (!file || !ranges) return [{ path, problem }];
+    const lost = ranges.slice(0, room).map((range) => ({ path: rawName(file), ...range }));
+    room -= lost.length;
+    if (lost.length === ranges.length) return [{ path, problem, lost }];
+    return [...(lost.length > 0 ? [{ path, problem, lost }] : []), { path, problem }];
+  });
 }
 
 export interface FlaggedInode {
@@ -45,22 +73,29 @@ export interface Copied {
   atEnd: boolean;
 }
 
-export const copyBytes = (spec: CopySpec, signal: AbortSignal): Promise<Copied> =>
-  runTask('copyBytes', spec, { signal });
+export const copyBytes = (
+  spec: CopySpec,
+  signal: AbortSignal,
+  onProgress?: TaskOptions['onProgress'],
+): Promise<Copied> => runTask('copyBytes', spec, { signal, onProgress });
 
 /** Reads all data of one subvolume at a time against its checksums, and what they share only once. */
 export function openScrub(signal: AbortSignal): (fd: number) => Promise<Finding[]> {
   const handle = call('openScrub');
-  return (fd) => runTask('scrub', { handle, fd }, { signal });
+  return async (fd) => withRanges(await runTask('scrub', { handle, fd }, { signal }));
 }
 
-export function compareTrees(
+export async function compareTrees(
   original: number,
   copy: number,
   ignoredXattrs: string[],
   options: TaskOptions,
-): Promise<Finding[]> {
-  return runTask('compareTrees', { original, copy, ignoredXattrs }, options);
+): Promise<{ ofOriginal: Finding[]; ofCopy: Finding[] }> {
+  const found = await runTask<RawFinding[]>('compareTrees', { original, copy, ignoredXattrs }, options);
+  return {
+    ofOriginal: withRanges(found.filter(({ ofSource }) => ofSource)),
+    ofCopy: withRanges(found.filter(({ ofSource }) => !ofSource)),
+  };
 }
 
 export function findFlagged(
@@ -72,10 +107,10 @@ export function findFlagged(
   return runTask('findFlagged', { fd, ...since, skipNoCompress }, { signal });
 }
 
-/** `base` is a read-only copy of `root`, from which a file that becomes NOCOW is written again. */
+/** Sets these flags and clears the others. `base` is a read-only copy of `root`; only with it can a file's `C` change. */
 export function applyFlags(
   root: number,
-  base: number,
+  base: number | undefined,
   { path, flags }: Omit<FlaggedInode, 'inode'>,
   signal: AbortSignal,
 ): Promise<void> {
@@ -89,8 +124,24 @@ export function graft(source: number, root: number, folder: string, name: string
 
 /** Opens every subvolume on `fd`'s filesystem that has this uuid or received_uuid, whether or not a mount shows it. */
 export function openByUuid(fd: number, uuid: string): number[] {
-  return call('openByUuid', { fd, uuid: Buffer.from(uuid.replaceAll('-', ''), 'hex') });
+  return call('openByUuid', { fd, uuid: uuidBytes(uuid) });
 }
 
 /** Follows no symlink on the way. */
-export const statBeneath = (root: number, path: string): EntryStatus => call('statBeneath', { root, path });
+export const statBeneath = (root: number, path: string): EntryStatus =>
+  call('statBeneath', { root, path: rawBytes(path) });
+
+/** Where a snapshot has an unusable directory in place of a nested subvolume. */
+export async function findPlaceholders(fd: number, signal: AbortSignal): Promise<string[]> {
+  return (await runTask<Buffer[]>('findPlaceholders', { fd }, { signal })).map(rawName);
+}
+
+// These follow no symlink, and leave the times of the directories that were there.
+
+export const removePlaceholder = (root: number, path: string): void =>
+  call('removePlaceholder', { root, path: rawBytes(path) });
+/** Makes the directories of `path` that are missing, each with the owner and mode of the one above it. */
+export const makeStandIn = (root: number, path: string): void => call('makeStandIn', { root, path: rawBytes(path) });
+/** Moves a nested subvolume to the same place in another, where an empty directory stands in for it. */
+export const moveOver = (from: number, to: number, path: string): Promise<void> =>
+  runTask('moveOver', { from, to, path });

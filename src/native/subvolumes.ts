@@ -1,4 +1,4 @@
-import { call, runTask } from './addon.js';
+import { call, runTask, uuidBytes } from './addon.js';
 import { checkSeals } from './seal-cache.js';
 
 export interface SubvolumeInfo {
@@ -87,7 +87,7 @@ export function deleteSubvolume(directory: number, name: string): Promise<void> 
 }
 
 export function markReceived(fd: number, uuid: string, ctransid: bigint): Promise<void> {
-  return runTask('markReceived', { fd, uuid: Buffer.from(uuid.replaceAll('-', ''), 'hex'), ctransid });
+  return runTask('markReceived', { fd, uuid: uuidBytes(uuid), ctransid });
 }
 
 export const setReadOnly = (fd: number, readOnly: boolean): Promise<void> => runTask('setReadOnly', { fd, readOnly });

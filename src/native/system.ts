@@ -1,3 +1,4 @@
+import { rawBytes } from '../base/raw-names.js';
 import { call, runTask } from './addon.js';
 
 export interface Capabilities {
@@ -25,7 +26,8 @@ export const setNonBlocking = (fd: number): void => call('setNonBlocking', { fd 
 
 export const dropCache = (fd: number): void => call('dropCache', { fd });
 
-export const renameWithoutReplacing = (from: string, to: string): void => call('rename', { from, to });
+export const renameWithoutReplacing = (from: string, to: string): void =>
+  call('rename', { from: rawBytes(from), to: rawBytes(to) });
 export const exchange = (from: string, to: string): void => call('rename', { from, to, exchange: true });
 
 /** Reads up to and with `marker` and no further, or until the end or `limit`. */

@@ -1,5 +1,6 @@
 import type { SnapferryError } from '../base/errors.js';
 import { fromNative, runTask, type TaskOptions } from './addon.js';
+import type { FilesSpec, Gap, SalvageSpec } from './salvage.js';
 
 export interface StreamFormat {
   version: 1 | 2;
@@ -31,6 +32,8 @@ export interface SendSpec extends StreamFormat {
   noData?: boolean | undefined;
   /** First put right what an uncorrected stream may have left wrong in the copy of the parent. */
   healParent?: boolean | undefined;
+  /** First write these ranges anew, and clone nothing from them. */
+  damagedInParent?: Gap<Buffer>[] | undefined;
 }
 
 export interface LinkSpec {
@@ -42,7 +45,9 @@ export interface LinkSpec {
   compress?: boolean;
 }
 
-export type SourceSpec = ({ send: SendSpec } | LinkSpec) & {
+export type SourceSpec = ({ send: SendSpec } | { files: FilesSpec } | LinkSpec) & {
+  /** Go on past what is damaged in a link's stream, for a sink that salvages. */
+  resync?: boolean | undefined;
   stopAtEnd?: boolean | undefined;
   /** The stream ends with what a receiver is to verify: a send adds that, and a link brings it. */
   verify?: boolean | undefined;
@@ -80,6 +85,7 @@ export interface ReceiveSpec {
   checkpoints?: CheckpointPolicy | undefined;
   resumeFrom?: string | undefined;
   verify?: boolean | undefined;
+  replace?: boolean | undefined;
   announce?: boolean | undefined;
 }
 
@@ -95,7 +101,7 @@ export interface WriteSpec extends LinkSpec {
   replies?: number;
 }
 
-export type SinkSpec = { receive: ReceiveSpec } | WriteSpec;
+export type SinkSpec = { receive: ReceiveSpec } | { salvage: SalvageSpec } | WriteSpec;
 
 export interface SkippedXattr {
   path: string;
@@ -110,6 +116,8 @@ export interface SinkResult {
   skippedXattrCount: number;
   /** The first thousand. */
   skippedXattrs: SkippedXattr[];
+  /** What a sink that salvages could not get. */
+  gaps?: Gap<Buffer>[];
 }
 
 export interface TransferResult {

@@ -15,6 +15,8 @@ export interface ListedItem {
   kind: 'snapshot' | 'backup' | 'archive';
   /** False for one that is writable, or was changed after it was received. */
   intact: boolean;
+  /** Whether a verify has found it damaged. */
+  damaged: boolean;
   uuid: string | null;
   received_uuid: string | null;
   /** For an archive: the one that it builds on. */
@@ -34,7 +36,7 @@ export interface ListReport {
   locations: ListedLocation[];
 }
 
-function describe({ target, series, others }: Catalog, wanted: string | undefined): ListedLocation {
+function describe({ target, series, others, damage }: Catalog, wanted: string | undefined): ListedLocation {
   const shown = series.filter(({ prefix }) => wanted === undefined || prefix === wanted);
   const item = (prefix: string, { name, time, lineage, needs }: Entry): ListedItem => ({
     name,
@@ -42,6 +44,7 @@ function describe({ target, series, others }: Catalog, wanted: string | undefine
     time: new Date(time).toISOString(),
     kind: target.isChained ? 'archive' : lineage.receivedUuid ? 'backup' : 'snapshot',
     intact: isIntact(lineage),
+    damaged: damage.has({ name, time, lineage }),
     uuid: lineage.uuid,
     received_uuid: lineage.receivedUuid,
     needs: needs ?? null,

@@ -1,6 +1,8 @@
 import { constants } from 'node:fs';
 import { withCleanup } from '../base/async.js';
 import type { Context } from '../base/context.js';
+import { isWithin } from '../base/paths.js';
+import { escapeRawBytes } from '../base/raw-names.js';
 import { withConnections } from '../hosts/connections.js';
 import { statIfThere } from '../hosts/local/descriptors.js';
 import type { EntryStatus } from '../native/recovery.js';
@@ -9,7 +11,8 @@ import type { Catalog, CatalogSeries } from '../series/catalog.js';
 import { openCatalog } from '../series/open-catalog.js';
 import { BtrfsTarget } from '../targets/btrfs-target.js';
 import { Fetcher } from './fetch.js';
-import { normaliseSubpath } from './restore/subpath.js';
+import { readOrigins } from './origin.js';
+import { meaningsOf, normaliseSubpath } from './restore/locate.js';
 import { DEFAULT_SCRATCH, Workbench } from './workbench.js';
 
 export interface FileVersion {
@@ -26,11 +29,20 @@ export interface VersionsReport {
   versions: FileVersion[];
 }
 
+const LATEST_DATE = 8.64e15;
+
 const TYPES: Record<number, FileVersion['type']> = {
   [constants.S_IFREG]: 'file',
   [constants.S_IFDIR]: 'directory',
   [constants.S_IFLNK]: 'symlink',
 };
+
+export const versionOf = ({ mode, size, modified }: EntryStatus): Omit<FileVersion, 'backups'> => ({
+  type: TYPES[mode & constants.S_IFMT] ?? 'other',
+  size_bytes: size,
+  // A file's time can lie beyond what a Date holds.
+  modified: new Date(Math.max(Math.min(Number(modified) * 1000, LATEST_DATE), -LATEST_DATE)).toISOString(),
+});
 
 function statInArchives(
   catalog: Catalog,
@@ -59,38 +71,41 @@ export function listVersions(
   request: { path: string; prefix?: string | undefined; scratch?: string | undefined },
   context: Context,
 ): Promise<VersionsReport> {
-  const path = normaliseSubpath(request.path);
+  normaliseSubpath(request.path);
   return withConnections(context, async (connections) => {
     const catalog = await openCatalog(config, connections);
     const { target } = catalog;
-    const versions: FileVersion[] = [];
+    const origins = await readOrigins(catalog);
+    const byPrefix = new Map(catalog.series.map((series) => [series.prefix, series]));
+    const statusesAt = (series: CatalogSeries, subpath: string): Promise<(EntryStatus | undefined)[]> =>
+      target instanceof BtrfsTarget
+        ? target.statInBackups(
+            series.entries.map(({ name }) => name),
+            subpath,
+          )
+        : statInArchives(catalog, series, config, subpath, request.scratch ?? DEFAULT_SCRATCH, context);
+    const report: VersionsReport = {
+      location: target.label,
+      path: escapeRawBytes(normaliseSubpath(request.path)),
+      versions: [],
+    };
     for (const series of catalog.series) {
-      const nestedIn = request.prefix === series.prefix ? undefined : series.claim?.nestedIn;
-      if ((request.prefix ?? nestedIn?.prefix ?? series.prefix) !== (nestedIn?.prefix ?? series.prefix)) continue;
-      if (nestedIn && !`${path}/`.startsWith(`${nestedIn.path}/`)) continue;
-      const subpath = nestedIn ? path.slice(nestedIn.path.length + 1) || '.' : path;
-      const statuses =
-        target instanceof BtrfsTarget
-          ? await target.statInBackups(
-              series.entries.map(({ name }) => name),
-              subpath,
-            )
-          : await statInArchives(catalog, series, config, subpath, request.scratch ?? DEFAULT_SCRATCH, context);
-      for (const [index, { name }] of series.entries.entries()) {
-        const status = statuses[index];
-        if (!status) continue;
-        if (JSON.stringify(status) !== JSON.stringify(statuses[index - 1])) {
-          const modified = new Date(Number(status.modified) * 1000).toISOString();
-          versions.push({
-            type: TYPES[status.mode & constants.S_IFMT] ?? 'other',
-            size_bytes: status.size,
-            modified,
-            backups: [],
-          });
+      const nestedIn = request.prefix === series.prefix ? undefined : origins(series).nestedIn;
+      const prefix = nestedIn?.prefix ?? series.prefix;
+      if ((request.prefix ?? prefix) !== prefix) continue;
+      for (const path of meaningsOf(request.path, origins(byPrefix.get(prefix) ?? series))) {
+        if (nestedIn && !isWithin(path, nestedIn.path)) continue;
+        const statuses = await statusesAt(series, nestedIn ? path.slice(nestedIn.path.length + 1) || '.' : path);
+        for (const [index, { name }] of series.entries.entries()) {
+          const status = statuses[index];
+          if (!status) continue;
+          if (JSON.stringify(status) !== JSON.stringify(statuses[index - 1]))
+            report.versions.push({ ...versionOf(status), backups: [] });
+          report.versions.at(-1)?.backups.push(name);
         }
-        versions.at(-1)?.backups.push(name);
+        if (statuses.some(Boolean)) break;
       }
     }
-    return { location: target.label, path, versions };
+    return report;
   });
 }

@@ -69,6 +69,11 @@ export class Workbench {
     }
   }
 
+  /** Whether it is on a filesystem of its own, in a file. */
+  get isScratch(): boolean {
+    return this.directory.startsWith('/proc/');
+  }
+
   newName(): string {
     return WORK_PREFIX + uniqueSuffix();
   }

@@ -9,6 +9,7 @@ import { parseRecordFile, type RecordFile } from '../plan/stamp.js';
 import { type Backup, copiesAmong, type Entry } from '../plan/transfers.js';
 import type { Shelf, Target } from '../targets/target.js';
 import { type Claim, type Claims, readClaims } from './claims.js';
+import { DamageNotes } from './damage.js';
 import { SNAPPER_SIDE_FILE, snapperTime } from './layouts/snapper.js';
 import { type Placement, Placer } from './placing.js';
 import { readRecord, type SnapshotRecord } from './records.js';
@@ -39,6 +40,9 @@ export class Catalog<Store extends Shelf = Target> {
   readonly files: Set<string>;
   /** Of the series that had checkpoints. */
   readonly checkpointTags = new Set<string>();
+  readonly damage: DamageNotes;
+  /** False if the private folder could not be read, and names had to do. */
+  isIndexed = true;
   private readonly byKey = new Map<string, CatalogSeries>();
   private readonly byName = new Map<string, { backup: Backup; series: CatalogSeries | undefined }>();
   private readonly byIdentity = new Map<string, Backup[]>();
@@ -52,6 +56,7 @@ export class Catalog<Store extends Shelf = Target> {
     readonly claims: Claims,
   ) {
     this.files = new Set(files);
+    this.damage = new DamageNotes(target, this.files);
     for (const file of files) {
       const record = parseRecordFile(file);
       const checkpoint = record ? undefined : parseCheckpoint(file);
@@ -61,10 +66,14 @@ export class Catalog<Store extends Shelf = Target> {
   }
 
   static async read<Store extends Shelf>(target: Store, reading: Reading, log: Logger): Promise<Catalog<Store>> {
-    const files = await target
+    const listed = await target
       .listRecords()
-      .catch((thrown) => (reading.mayGoByNames && !isInterruption(asError(thrown)) ? [] : Promise.reject(thrown)));
+      .catch((thrown) =>
+        reading.mayGoByNames && !isInterruption(asError(thrown)) ? undefined : Promise.reject(thrown),
+      );
+    const files = listed ?? [];
     const catalog = new Catalog(target, files, await readClaims(target, files, log));
+    catalog.isIndexed = listed !== undefined;
     const claims = [...catalog.claims.sound.values()];
     const placer = new Placer();
     for (const format of reading.naming?.formats ?? []) placer.names.add(reading.naming?.prefix ?? '', format);

@@ -28,6 +28,10 @@ export interface Delivery {
   verify: Verification | undefined;
   link: LinkSettings;
   origin: Origin;
+  /** The snapshot's name is that of a damaged backup of it, which goes once the new one is whole. */
+  replace?: boolean | undefined;
+  /** Besides those that the target is set up to leave out. */
+  skipXattrs?: string[] | undefined;
 }
 
 export interface TargetSite {

@@ -18,7 +18,8 @@ const ORDER = [
 ];
 /** The one exception: what backup reports. */
 const READ_BY_OPERATE = ['backup/run-report.ts', 'backup/survey.ts'];
-const NATIVE_ORDER = 'fuzz test addon image analysis transfer receiver verify correction btrfs stream base'.split(' ');
+const NATIVE_ORDER =
+  'fuzz test addon image analysis transfer salvage receiver verify correction btrfs stream base'.split(' ');
 const TESTS_OF_THE_WHOLE = ['faults', 'fixtures', 'project', 'promises', 'support'];
 const MOST_LOOSE_FILES = 16;
 

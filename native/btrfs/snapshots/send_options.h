@@ -1,7 +1,9 @@
 #pragma once
 
+#include <map>
 #include <vector>
 
+#include "base/files/file_range.h"
 #include "btrfs/inode.h"
 
 namespace snapferry {
@@ -15,6 +17,8 @@ struct SendOptions {
   bool noData = false;
   // The receiver's copy of the parent may come from an uncorrected stream. See correction/parent_healer.h.
   bool healParent = false;
+  // By inode: what cannot be trusted in the receiver's copy of the parent, and so must not be built on.
+  std::map<uint64_t, FileRanges> damagedInParent = {};
 
   // The oldest generation whose changes are sent, if the parent is an ancestor.
   uint64_t firstGeneration() const;

@@ -38,7 +38,7 @@ class FastDigest {
 
 }  // namespace
 
-Copied copyBytes(const CopySpec& spec, const Cancel& cancel) {
+Copied copyBytes(const CopySpec& spec, const Cancel& cancel, std::atomic<uint64_t>& progress) {
   Output output(spec.to, cancel, spec.bytesPerSecond, spec.writeTimeoutMs);
   std::optional<Sha256> sha256;
   if (spec.sha256) sha256.emplace();
@@ -51,6 +51,7 @@ Copied copyBytes(const CopySpec& spec, const Cancel& cancel) {
     sha256 ? sha256->add(chunk) : digest.add(chunk);
     if (spec.to >= 0) output.write(chunk);
     copied.bytes += chunk.size();
+    progress = copied.bytes;
     if (chunk.size() < wanted) break;
     // It does nothing for a pipe.
     if (copied.bytes % kBytesBetweenWritebacks == 0) Writeback::startNow(spec.to);

@@ -1,5 +1,6 @@
 #pragma once
 
+#include <atomic>
 #include <string>
 
 #include "base/cancel.h"
@@ -25,6 +26,6 @@ struct Copied {
 };
 
 // Copies opaque bytes: the parts of an archive.
-Copied copyBytes(const CopySpec& spec, const Cancel& cancel);
+Copied copyBytes(const CopySpec& spec, const Cancel& cancel, std::atomic<uint64_t>& progress);
 
 }  // namespace snapferry

@@ -1,17 +1,17 @@
 import { mapLimited } from '../../base/async.js';
 import { asError, hasErrno } from '../../base/errors.js';
+import type { StreamRequest } from '../../hosts/host.js';
 import type { StreamFormat } from '../../native/transfer.js';
 import { identityOf } from '../../plan/identity.js';
 import type { StreamCost } from '../../plan/space.js';
 import type { Entry, Holdings } from '../../plan/transfers.js';
 import type { SeriesSnapshot } from '../../series/layouts/layout.js';
-import { needsHealing, parentsFor } from '../parents.js';
+import { type Mending, mendingFor, parentsFor } from '../parents.js';
 import { backupNameOf, type PlannedTarget, type SeriesRun } from '../series-run.js';
 
-export interface Step {
+export interface Step extends Mending {
   snapshot: SeriesSnapshot;
   parent: SeriesSnapshot | undefined;
-  healParent: boolean;
   /** What a run falls back on if the source refuses this parent. */
   instead?: Step | undefined;
 }
@@ -22,14 +22,21 @@ export interface PricedStep extends Step {
 
 const ESTIMATES_AT_ONCE = 2;
 
+export function requestFor(
+  { snapshot, parent, healParent, damagedInParent }: Step,
+  format: StreamFormat,
+): StreamRequest {
+  return { snapshot: snapshot.path, parent: parent?.path, format, healParent, damagedInParent };
+}
+
 /** Each stream is measured once, however many targets and checks ask for it. */
 export function costOf(
   run: SeriesRun,
-  { snapshot, parent, healParent }: Step,
+  step: Step,
   format: StreamFormat,
   signal = run.context.signal,
 ): Promise<StreamCost> {
-  const request = { snapshot: snapshot.path, parent: parent?.path, format, healParent };
+  const request = requestFor(step, format);
   const key = JSON.stringify(request);
   const cost = run.estimates.get(key) ?? run.series.host.estimate(request, signal);
   run.estimates.set(key, cost);
@@ -48,7 +55,7 @@ export function rehearse(
   const stepOn = (snapshot: SeriesSnapshot, [parent, ...others]: SeriesSnapshot[]): Step => ({
     snapshot,
     parent,
-    healParent: needsHealing({ corrected }, parent),
+    ...mendingFor({ ...planned, corrected }, parent),
     instead: parent && stepOn(snapshot, others),
   });
   const steps = planned.missing.map((snapshot) => {

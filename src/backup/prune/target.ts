@@ -32,8 +32,12 @@ function judge({ series, job }: SeriesRun, planned: PlannedTarget, upcoming: rea
   const needed = new Set(
     parents.flatMap((parent) => (parent ? holdings.copiesOf(parent).map(({ name }) => name) : [])),
   );
-  const protections = ({ name }: Entry): string[] => (needed.has(name) ? ['the next parent'] : []);
   const history = holdings.history().flatMap(({ backup }) => backup ?? []);
+  const lastSound = history.findLast((backup) => !catalog.damage.has(backup));
+  const protections = (backup: Entry): string[] => [
+    ...(needed.has(backup.name) ? ['the next parent'] : []),
+    ...(backup === lastSound && backup !== history.at(-1) ? ['all newer ones are damaged'] : []),
+  ];
   const partOf = ({ name }: Entry): string | undefined => catalog.named(outerNameOf(series, name))?.name;
   const verdicts = series.isGone
     ? decideEnded(history, config.retention, Date.now(), { partOf, keepLast: !job.deleteGone }, protections)
@@ -98,4 +102,5 @@ export async function pruneTarget(run: SeriesRun, planned: PlannedTarget): Promi
     run.series.isGone && catalog.entriesOf(key).length === 0 && stale.length === catalog.recordsOf(key).length;
   const files = [...stale.map(({ file }) => file), ...(hasEnded ? [claimFile(key)] : [])];
   await catalog.tidyAway(files, run.context.log);
+  await catalog.damage.keepOnly(catalog.entriesOf(key), key, run.context.log);
 }

@@ -1,4 +1,4 @@
-import type { Context } from '../../base/context.js';
+import { watchProgress } from '../../base/context.js';
 import { SnapferryError } from '../../base/errors.js';
 import { shortHash } from '../../base/paths.js';
 import { type Arrival, carry, type SinkLeg, type SourceLeg } from '../../hosts/carry.js';
@@ -6,7 +6,7 @@ import type { Checkpoint } from '../../hosts/checkpoint.js';
 import type { LinkSettings, Origin } from '../../hosts/host.js';
 import type { Repairs } from '../../native/transfer.js';
 import { describeFlags, recordFlags } from '../../series/side-records.js';
-import { costOf, type Step } from '../estimate/pricing.js';
+import { costOf, requestFor, type Step } from '../estimate/pricing.js';
 import { backupNameOf, type PlannedTarget, type SeriesRun } from '../series-run.js';
 import { recordAtTarget } from '../snapshot/record.js';
 
@@ -26,35 +26,6 @@ export interface AttemptResult {
 
 export const checkpointTag = (run: SeriesRun): string => shortHash(run.series.layout.key);
 
-/** The estimate for the percentage runs beside the transfer, and only if somebody is watching. */
-function watch(
-  run: SeriesRun,
-  attempt: Attempt,
-  onProgress: NonNullable<Context['onProgress']>,
-): { update(bytes: number): void; end(): Promise<void> } {
-  const { snapshot, targets, checkpoint } = attempt;
-  const progress = {
-    label: `${snapshot.name} → ${targets.map(({ target }) => target.label).join(', ')}`,
-    doneBytes: checkpoint?.offset ?? 0,
-    totalBytes: undefined as number | undefined,
-    finished: false,
-  };
-  const stop = new AbortController();
-  const estimated = costOf(run, attempt, targets[0].format, stop.signal).then(
-    (cost) => Object.assign(progress, { totalBytes: cost.streamBytes }),
-    () => {},
-  );
-  onProgress({ ...progress });
-  return {
-    update: (bytes) => onProgress({ ...Object.assign(progress, { doneBytes: (checkpoint?.offset ?? 0) + bytes }) }),
-    end: async () => {
-      stop.abort();
-      await estimated;
-      onProgress({ ...progress, finished: true });
-    },
-  };
-}
-
 function linkFor({ job }: SeriesRun, { config }: PlannedTarget): LinkSettings {
   return {
     bytesPerSecond: config.bytesPerSecond,
@@ -71,13 +42,13 @@ function sourceLink(run: SeriesRun, { targets }: Attempt): LinkSettings {
 }
 
 export async function makeAttempt(run: SeriesRun, attempt: Attempt): Promise<AttemptResult> {
-  const { snapshot, parent, healParent, targets, checkpoint } = attempt;
+  const { snapshot, parent, targets, checkpoint } = attempt;
   const { host } = run.series;
   const { context, job } = run;
   const { timeoutSeconds, checkpointBytes, checkpointSeconds, trace } = job.transfer;
   const timeout = timeoutSeconds > 0 ? AbortSignal.timeout(timeoutSeconds * 1000) : undefined;
   const signal = timeout ? AbortSignal.any([context.signal, timeout]) : context.signal;
-  const stream = { snapshot: snapshot.path, parent: parent?.path, format: targets[0].format, healParent };
+  const stream = requestFor(attempt, targets[0].format);
   const verify = targets[0].verify === 'files';
 
   let repairs: Promise<Repairs> | undefined;
@@ -106,7 +77,12 @@ export async function makeAttempt(run: SeriesRun, attempt: Attempt): Promise<Att
     return planned.target.receive(delivery, signal);
   };
 
-  const watcher = context.onProgress && watch(run, attempt, context.onProgress);
+  const watcher = watchProgress(
+    context,
+    `${snapshot.name} → ${targets.map(({ target }) => target.label).join(', ')}`,
+    async (stop) => (await costOf(run, attempt, stream.format, stop)).streamBytes,
+    checkpoint?.offset,
+  );
   const mostBytes = Math.min(...targets.map(({ unmeasuredBytes }) => unmeasuredBytes ?? Number.MAX_SAFE_INTEGER));
   const openSource = async (): Promise<SourceLeg> => {
     const leg = await host.send({ ...stream, resume: checkpoint, verify, link: sourceLink(run, attempt) }, signal);

@@ -2,7 +2,7 @@ import { mapLimited } from '../../base/async.js';
 import { isInterruption } from '../../base/errors.js';
 import type { Arrival } from '../../hosts/carry.js';
 import type { SeriesSnapshot } from '../../series/layouts/layout.js';
-import { explainFull, needsHealing, parentsFor } from '../parents.js';
+import { explainFull, mendingFor, parentsFor } from '../parents.js';
 import type { TransferReport } from '../run-report.js';
 import type { PlannedTarget, SeriesRun } from '../series-run.js';
 import { type Attempt, makeAttempt } from './attempt.js';
@@ -38,7 +38,7 @@ async function attemptGroup(run: SeriesRun, [first, ...rest]: [Errand, ...Errand
   const attempt: Attempt = {
     snapshot: first.snapshot,
     parent: first.parents[0],
-    healParent: needsHealing(first.lane.planned, first.parents[0]),
+    ...mendingFor(first.lane.planned, first.parents[0]),
     checkpoint: checkpointFor(first),
     targets: [first.lane.planned, ...rest.map(({ lane }) => lane.planned)],
   };
@@ -58,7 +58,7 @@ function groupBySameStream(errands: readonly Errand[]): [Errand, ...Errand[]][] 
   for (const errand of errands) {
     const { planned } = errand.lane;
     const [parent] = errand.parents;
-    const stream = [parent?.path, planned.format, needsHealing(planned, parent), planned.verify === 'files'];
+    const stream = [parent?.path, planned.format, mendingFor(planned, parent), planned.verify === 'files'];
     const key = JSON.stringify([stream, checkpointFor(errand)?.name, planned.config.bytesPerSecond]);
     groups.set(key, [errand, ...(groups.get(key) ?? [])]);
   }

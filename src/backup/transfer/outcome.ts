@@ -24,7 +24,10 @@ async function arrive(
   const { target, holdings, identity, catalog } = lane.planned;
   const name = backupNameOf(lane.planned, snapshot);
   const needs = target.isChained && parent ? holdings.copiesOf(parent)[0]?.name : undefined;
-  catalog.add(holdings.add(snapshot, { name, needs, stamp: catalog.recordOf(identityOf(snapshot.lineage)) }));
+  const entry = holdings.add(snapshot, { name, needs, stamp: catalog.recordOf(identityOf(snapshot.lineage)) });
+  catalog.add(entry);
+  // A damaged copy of it may have been deleted by hand.
+  await catalog.damage.forget([entry], run.context.log);
   if (lane.planned.unmeasuredBytes !== undefined)
     lane.planned.unmeasuredBytes -= report.stream_bytes - report.resumed_bytes;
   lane.planned.corrected?.add(identityOf(snapshot.lineage));

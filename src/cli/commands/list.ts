@@ -2,7 +2,6 @@ import { resolve } from 'node:path';
 import type { Command } from 'commander';
 import { SnapferryError, usageError } from '../../base/errors.js';
 import { plural, printable, quote } from '../../base/text.js';
-import { formatBytes } from '../../base/units.js';
 import { type ReadFlags, targetFromFlags } from '../../config/flags.js';
 import { DEFAULT_TARGET, type Job, type TargetConfig } from '../../plan/job.js';
 import { locationText } from '../../plan/location.js';
@@ -11,8 +10,9 @@ import type { ListedLocation } from '../../recover/list.js';
 import { type ConfigFlags, chooseJobs, openWithConfig } from '../config-choice.js';
 import type { Invocation, OutputFlags } from '../invocation.js';
 import { withConfigOptions, withReadOptions } from '../job-options.js';
-import { withExamples, withOutputOptions } from '../options.js';
+import { asTyped, withExamples, withOutputOptions } from '../options.js';
 import { table } from '../table.js';
+import { versionRow } from '../text/versions.js';
 
 type Flags = ConfigFlags & ReadFlags & OutputFlags & { prefix?: string; path?: string; scratch?: string };
 
@@ -31,8 +31,8 @@ function locationToText({ location, series, items, unrecognised, error }: Listed
     lines.push(
       `  ${quote(prefix)}: ${plural(count, own[0]?.kind ?? 'backup')}${owner ? ` of ${printable(`${owner.host}:${owner.source}`)}` : ''}`,
     );
-    const remark = ({ intact, needs }: (typeof own)[number]): string =>
-      intact ? (needs ? `needs ${needs}` : '') : 'writable or changed';
+    const remark = ({ intact, damaged, needs }: (typeof own)[number]): string =>
+      !intact ? 'writable or changed' : damaged ? 'damaged' : needs ? `needs ${needs}` : '';
     lines.push(
       table(
         own.map((item) => [item.name, formatTimestamp(Date.parse(item.time), '%F %T'), remark(item)]),
@@ -58,12 +58,9 @@ async function showVersions(
 ): Promise<void> {
   if (location === undefined || more.length > 0) throw usageError('--path needs exactly one location');
   const { listVersions } = await import('../../recover/versions.js');
-  const report = await listVersions(targetFromFlags(location, flags), flags, await invocation.open(flags));
-  const rows = report.versions.map(({ modified, type, size_bytes, backups }) => [
-    formatTimestamp(Date.parse(modified), '%F %T'),
-    type === 'file' ? formatBytes(size_bytes) : type,
-    backups.length > 1 ? `${backups[0]} to ${backups.at(-1)}` : `${backups[0]}`,
-  ]);
+  const request = { ...flags, path: asTyped(flags.path) };
+  const report = await listVersions(targetFromFlags(location, flags), request, await invocation.open(flags));
+  const rows = report.versions.map(versionRow);
   const error =
     rows.length === 0
       ? new SnapferryError('NOT_FOUND', `no backup in ${quote(report.location)} has ${quote(report.path)}`)

@@ -26,6 +26,11 @@ const TARGET_GAUGES: Gauge<TargetStatus>[] = [
   ['target_free_bytes', 'Free space at the target.', ({ free_bytes }) => free_bytes],
   ['target_size_bytes', "The size of the target's filesystem.", ({ total_bytes }) => total_bytes],
   ['backups', 'Backups at the target.', ({ backup_count }) => backup_count],
+  [
+    'damaged_backups',
+    'Backups that a verify has found damaged.',
+    (each) => (each.reachable ? each.damaged.length : null),
+  ],
   ['pending_snapshots', 'Snapshots that the target still lacks.', ({ pending }) => pending.length],
   [
     'newest_backup_timestamp_seconds',

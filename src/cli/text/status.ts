@@ -25,13 +25,18 @@ function freeText({ free_bytes: free, total_bytes: total }: TargetStatus | Volum
 }
 
 function targetLines(status: TargetStatus, now: string): string[] {
-  const { reachable, pending } = status;
-  const remarks = [reachable ? [] : status.optional ? 'away' : 'UNREACHABLE', status.stale ? 'STALE' : []].flat();
+  const { reachable, pending, damaged } = status;
+  const remarks = [
+    reachable ? [] : status.optional ? 'away' : 'UNREACHABLE',
+    status.stale ? 'STALE' : [],
+    damaged.length > 0 ? 'DAMAGED' : [],
+  ].flat();
   return [
     `-> ${printable(status.target)}${remarks.map((remark) => `  [${remark}]`).join('')}`,
     ...row('problem', status.error?.message),
     ...row('newest', newestText(status.newest) + (reachable ? '' : ', as last recorded')),
     ...row('backups', reachable && String(status.backup_count)),
+    ...row('damaged', listSome(damaged, 3)),
     ...row(
       'pending',
       pending.length > 0 ? `${plural(pending.length, 'snapshot')}: ${listSome(pending, 3)}` : 'nothing',

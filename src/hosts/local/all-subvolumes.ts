@@ -30,9 +30,11 @@ export function listAllSubvolumes(near: string): Promise<LocatedSubvolume[]> {
   });
 }
 
+export const isUnmounted = (path: string): boolean => path.startsWith(BY_UUID);
+
 /** Opens a subvolume by the path that the listing gave it. `near` is on its filesystem. */
 export function holdLocated(path: string, near: number, cleanup: Cleanup): number {
-  if (!path.startsWith(BY_UUID)) return holdSubvolume(path, cleanup);
+  if (!isUnmounted(path)) return holdSubvolume(path, cleanup);
   const uuid = path.slice(BY_UUID.length);
   const opened = openByUuid(near, uuid).map((fd) => closeLater(fd, cleanup));
   const fd = opened.find((each) => subvolumeInfo(each).uuid === uuid);

@@ -2,6 +2,7 @@ import { mkdirSync, rmdirSync } from 'node:fs';
 import { basename, dirname, resolve } from 'node:path';
 import { type Cleanup, cleanUpOnFailure } from '../../base/async.js';
 import { failureOf, SnapferryError } from '../../base/errors.js';
+import { filesAt, gapAsBytes } from '../../native/salvage.js';
 import { flush, sweepUnfinished } from '../../native/subvolumes.js';
 import type { ReceiveSpec, SendSpec } from '../../native/transfer.js';
 import type { SinkLeg, SourceLeg } from '../carry.js';
@@ -9,12 +10,15 @@ import type { ReceiveRequest, SendRequest, StreamRequest } from '../host.js';
 import { holdLocated } from './all-subvolumes.js';
 import { holdDirectory, holdPrivateFolder, holdSubvolume } from './descriptors.js';
 import { explainSendFailure } from './send-failure.js';
+import { holdUnmapped } from './unmapped.js';
 
-export function holdSend({ snapshot, parent, format, healParent }: StreamRequest, cleanup: Cleanup): SendSpec {
+export function holdSend(request: StreamRequest, cleanup: Cleanup): SendSpec {
+  const { snapshot, parent, format, healParent, damagedInParent } = request;
   const fd = holdSubvolume(snapshot, cleanup);
   return {
     ...format,
     healParent,
+    damagedInParent: damagedInParent?.map(gapAsBytes),
     snapshot: fd,
     parent: parent === undefined ? undefined : holdLocated(parent, fd, cleanup),
   };
@@ -22,9 +26,13 @@ export function holdSend({ snapshot, parent, format, healParent }: StreamRequest
 
 export function openLocalSource(request: SendRequest, signal: AbortSignal): Promise<SourceLeg> {
   return cleanUpOnFailure(async (cleanup) => {
+    const { files, resume, verify, link } = request;
     const send = holdSend(request, cleanup);
+    // These read the files, where the kernel's send reads the tree.
+    if (verify || files !== undefined) send.snapshot = await holdUnmapped(send.snapshot, cleanup);
+    const content = files === undefined ? { send } : { files: filesAt(send.snapshot, files) };
     return {
-      spec: { send, resume: request.resume, verify: request.verify, bytesPerSecond: request.link.bytesPerSecond },
+      spec: { ...content, resume, verify, bytesPerSecond: link.bytesPerSecond },
       finish: async (failure) => {
         const explained = failure && (await explainSendFailure(failure, send, signal));
         await cleanup.run();
@@ -70,6 +78,7 @@ export function openLocalSink(request: ReceiveRequest, original: StreamRequest |
       checkpoints: request.checkpoints,
       resumeFrom: request.resumeFrom,
       verify: request.verify,
+      replace: request.replace,
     };
     return receiveLeg(receive, cleanup);
   });

@@ -13,7 +13,7 @@ import {
 } from 'node:fs';
 import { hostname } from 'node:os';
 import { basename, dirname, join } from 'node:path';
-import { mapLimited, withCleanup } from '../../base/async.js';
+import { type Cleanup, cleanUpOnFailure, mapLimited, withCleanup } from '../../base/async.js';
 import { failureOf, hasErrno, unlessMissing } from '../../base/errors.js';
 import { isAbandonedFile, uniqueSuffix, writeAtomically } from '../../base/files.js';
 import { estimateStream, findRepairs, hasChangedSince } from '../../native/analysis.js';
@@ -25,6 +25,8 @@ import {
   findFlagged,
   openScrub,
 } from '../../native/recovery.js';
+import { examineRanges, filesAt, type Gap, measureFiles, type RangeFacts, type Wanted } from '../../native/salvage.js';
+import { type Query, Search, type SearchStep } from '../../native/search.js';
 import * as btrfs from '../../native/subvolumes.js';
 import { capabilities, renameWithoutReplacing, tryLock } from '../../native/system.js';
 import type { Repairs } from '../../native/transfer.js';
@@ -83,6 +85,7 @@ export class LocalHost implements Host {
       native: true,
       corrects: true,
       verifies: true,
+      mends: true,
       mayWrite: true,
       mayDelete: true,
     };
@@ -122,7 +125,12 @@ export class LocalHost implements Host {
   }
 
   estimate(request: StreamRequest, signal: AbortSignal): Promise<StreamCost> {
-    return withCleanup((cleanup) => estimateStream(holdSend(request, cleanup), signal));
+    return withCleanup((cleanup) => {
+      const send = holdSend(request, cleanup);
+      return request.files === undefined
+        ? estimateStream(send, signal)
+        : measureFiles(filesAt(send.snapshot, request.files), signal);
+    });
   }
 
   repairs(request: StreamRequest): Promise<Repairs> {
@@ -149,6 +157,29 @@ export class LocalHost implements Host {
     return mapLimited(subvolumes, 1, (path) =>
       withCleanup(async (cleanup) => statIfThere(holdSubvolume(path, cleanup), subpath)),
     );
+  }
+
+  examine(subvolume: string, places: Gap[], wanted: Wanted, signal: AbortSignal): Promise<(RangeFacts | undefined)[]> {
+    return withCleanup((cleanup) => examineRanges(holdSubvolume(subvolume, cleanup), places, wanted, signal));
+  }
+
+  search(subvolumes: string[], query: Query, signal: AbortSignal): Promise<SearchStep[]> {
+    return withCleanup((cleanup) => mapLimited(subvolumes, 1, this.searcher(query, cleanup, signal)));
+  }
+
+  /** Searches one subvolume at a time, and keeps it open to compare the next with. */
+  searcher(query: Query, cleanup: Cleanup, signal: AbortSignal): (subvolume: string) => Promise<SearchStep> {
+    const search = new Search(query, signal);
+    let previous: { fd: number; held: Cleanup } | undefined;
+    cleanup.add(() => previous?.held.run());
+    return (subvolume) =>
+      cleanUpOnFailure(async (held) => {
+        const fd = holdSubvolume(subvolume, held);
+        const step = await search.inSubvolume(fd, previous?.fd);
+        await previous?.held.run();
+        previous = { fd, held };
+        return step;
+      });
   }
 
   async readFiles(paths: string[]): Promise<(string | undefined)[]> {

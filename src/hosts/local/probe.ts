@@ -21,9 +21,12 @@ export function resolveExisting(path: string): { path: string; existing: string 
   return { path: join(parent.path, basename(path)), existing: parent.existing };
 }
 
+export const fstabPath = (): string => process.env.LIBMOUNT_FSTAB ?? '/etc/fstab';
+
 function fstabMountPoints(given: string): string[] {
-  const text = unlessMissing(() => readFileSync(process.env.LIBMOUNT_FSTAB ?? '/etc/fstab', 'utf8')) ?? '';
-  const points = parseFstab(text).map((entry) => entry.mountPoint);
+  const points = parseFstab(unlessMissing(() => readFileSync(fstabPath(), 'utf8')) ?? '').map(
+    (each) => each.mountPoint,
+  );
   // Only those on the way are resolved: touching another one could hang on a dead network mount.
   return points.map((point) => (isWithin(given, point) ? resolveExisting(point).path : point));
 }

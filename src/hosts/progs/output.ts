@@ -1,4 +1,5 @@
 import { join, relative } from 'node:path';
+import type { EntryStatus } from '../../native/recovery.js';
 import type { NamedSubvolume, SubvolumeInfo } from '../../native/subvolumes.js';
 import { allocatableBytes } from '../../plan/allocation.js';
 import type { QuotaLimit, SpaceInfo } from '../../plan/space.js';
@@ -133,4 +134,13 @@ export function parseRootXattrs(streamStart: Buffer): { name: string; value: str
     }
   }
   return found;
+}
+
+export const STAT_COMMAND = "stat -c '%f %s %Y %y'";
+
+export function parseStat(line: string): EntryStatus | undefined {
+  const [, mode, size, seconds, fraction = ''] = /^(\w+) (\d+) (-?\d+) [^.]*(\.\d+)?/.exec(line) ?? [];
+  return mode === undefined
+    ? undefined
+    : { mode: Number.parseInt(mode, 16), size: Number(size), modified: seconds + fraction };
 }

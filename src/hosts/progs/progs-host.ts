@@ -4,6 +4,8 @@ import { SnapferryError } from '../../base/errors.js';
 import { isWithin } from '../../base/paths.js';
 import { shellQuote as q, quote } from '../../base/text.js';
 import type { EntryStatus, Finding } from '../../native/recovery.js';
+import type { Gap, RangeFacts, Wanted } from '../../native/salvage.js';
+import type { Query, SearchStep } from '../../native/search.js';
 import { formatQgroupId } from '../../native/space.js';
 import { type NamedSubvolume, type SubvolumeInfo, UNFINISHED_PREFIX } from '../../native/subvolumes.js';
 import type { Repairs } from '../../native/transfer.js';
@@ -26,9 +28,27 @@ import type { SshConnection } from '../ssh/connection.js';
 import { RemoteFiles } from '../ssh/remote-files.js';
 import { RemoteLocks } from '../ssh/remote-locks.js';
 import { RemoteShell } from '../ssh/remote-shell.js';
-import { LIST_COMMAND, parseLimits, parseList, parseShow, parseSpace, pathInFilesystem } from './output.js';
+import {
+  LIST_COMMAND,
+  parseLimits,
+  parseList,
+  parseShow,
+  parseSpace,
+  parseStat,
+  pathInFilesystem,
+  STAT_COMMAND,
+} from './output.js';
+import { findUnreadable, readRanges } from './reading.js';
 import { type ReceiveView, viewFor } from './receive-view.js';
-import { classify, discardCommand, estimateSend, findRepairs, openReceive, openSend } from './streams.js';
+import {
+  classify,
+  discardCommand,
+  estimateSend,
+  findRepairs,
+  openReceive,
+  openSend,
+  searchBySending,
+} from './streams.js';
 
 type Listed = ReturnType<typeof parseList>;
 
@@ -89,6 +109,7 @@ export class ProgsHost extends RemoteFiles implements Host {
         native: false,
         corrects: false,
         verifies: false,
+        mends: true,
         mayWrite: true,
         mayDelete: true,
       },
@@ -221,27 +242,20 @@ export class ProgsHost extends RemoteFiles implements Host {
     return { ...parseSpace(statfs, df, usage), ...storage, quotaEnabled: qgroups !== '', quotas };
   }
 
-  async scrub(subvolumes: string[], signal: AbortSignal): Promise<Finding[][]> {
-    const reads = subvolumes.map((path) => `cd ${q(path)}; find . -xdev -type f -exec cat {} + 2>&1 >/dev/null || :`);
-    const sections = await this.run('reading the backups', reads.join(`\n${this.shell.nextSection}\n`), signal);
-    if (sections.some((said) => said.includes('Permission denied'))) {
-      throw new SnapferryError('NO_PRIVILEGE', `not all files on ${this.urlPrefix} can be read by this user`);
-    }
-    const finding = (line: string): Finding => ({
-      path: /\.\/(.*?)'?: [^:]*$/.exec(line)?.[1] ?? '.',
-      problem: `its data cannot be read: ${line}`,
-    });
-    return sections.map((said) => said.split('\n').filter(Boolean).map(finding));
-  }
+  scrub = (subvolumes: string[], signal: AbortSignal): Promise<Finding[][]> =>
+    findUnreadable(this.shell, subvolumes, '.', signal);
+  examine = (
+    subvolume: string,
+    places: Gap[],
+    wanted: Wanted,
+    signal: AbortSignal,
+  ): Promise<(RangeFacts | undefined)[]> => readRanges(this.shell, subvolume, places, wanted, signal);
+  search = (subvolumes: string[], query: Query, signal: AbortSignal): Promise<SearchStep[]> =>
+    searchBySending(this.shell, subvolumes, query, signal);
 
   async statIn(subvolumes: string[], subpath: string): Promise<(EntryStatus | undefined)[]> {
-    const stats = subvolumes.map((path) => `stat -c '%f %s %Y %y' ${q(join(path, subpath))} 2>/dev/null || :`);
-    return (await this.run('looking into the backups', stats.join(`\n${this.shell.nextSection}\n`))).map((line) => {
-      const [, mode, size, seconds, fraction = ''] = /^(\w+) (\d+) (-?\d+) [^.]*(\.\d+)?/.exec(line) ?? [];
-      return mode === undefined
-        ? undefined
-        : { mode: Number.parseInt(mode, 16), size: Number(size), modified: seconds + fraction };
-    });
+    const stats = subvolumes.map((path) => `${STAT_COMMAND} ${q(join(path, subpath))} 2>/dev/null || :`);
+    return (await this.run('looking into the backups', stats.join(`\n${this.shell.nextSection}\n`))).map(parseStat);
   }
 
   /** Nothing marks what is in use here, so this relies on the caller's lock. */

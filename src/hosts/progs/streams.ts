@@ -1,8 +1,9 @@
 import { basename, dirname, join } from 'node:path';
-import { asError, failureOf, SnapferryError, systemError } from '../../base/errors.js';
+import { asError, failureOf, isInterruption, SnapferryError, systemError } from '../../base/errors.js';
 import { uniqueSuffix } from '../../base/files.js';
 import { shellQuote as q, quote } from '../../base/text.js';
 import { estimateFromStream } from '../../native/analysis.js';
+import { type Query, Search, type SearchStep } from '../../native/search.js';
 import { formatQgroupId } from '../../native/space.js';
 import { UNFINISHED_PREFIX } from '../../native/subvolumes.js';
 import { readUntil } from '../../native/system.js';
@@ -36,6 +37,7 @@ const CAUSES: [RegExp, SnapferryError['code'], string?][] = [
   [/is not reachable from inside|unreachable from|changed your default subvolume/, 'PARENT_MISSING'],
   [/lsetxattr .*(not supported|Invalid argument)/s, 'XATTR_REJECTED'],
   [/Resource temporarily unavailable/, 'SEND_FAILED', 'EAGAIN'],
+  [/send ioctl failed.*Input\/output error/, 'SEND_FAILED', 'EIO'],
   [/send ioctl failed/, 'SEND_FAILED'],
   [/Text file busy/, 'SYSTEM', 'ETXTBSY'],
   [
@@ -105,6 +107,27 @@ export async function estimateSend(
   }
 }
 
+/** Follows the names through streams without data, each on top of the one before. */
+export async function searchBySending(
+  shell: RemoteShell,
+  subvolumes: readonly string[],
+  query: Query,
+  signal: AbortSignal,
+): Promise<SearchStep[]> {
+  const search = new Search(query, signal);
+  const steps: SearchStep[] = [];
+  let parent: string | undefined;
+  for (const snapshot of subvolumes) {
+    const command = sendCommand({ snapshot, parent, format: { version: 1, compressed: false } }, '--no-data');
+    const channel = await shell.open('btrfs send', command, signal);
+    const failure = await hangUp(shell, channel, 'btrfs send', await failureOf(() => search.follow(channel.output)));
+    if (failure && isInterruption(failure)) throw failure;
+    steps.push(failure ? { changes: [], unreadable: [''] } : await search.inStreams());
+    parent = failure ? undefined : snapshot;
+  }
+  return steps;
+}
+
 export async function findRepairs(shell: RemoteShell, { snapshot, parent }: StreamRequest): Promise<Repairs> {
   const incremental = `${shell.nextSection}
     btrfs send --no-data ${q(parent ?? '')} 2>/dev/null | head -c 262144 | od -An -v -tx1
@@ -136,13 +159,19 @@ export function discardCommand(path: string): string {
 }
 
 /** A read-only subvolume cannot change its directory, so a snapshot of it, which keeps its identity, takes its place. */
-function publishScript({ directory, name, qgroup }: ReceiveRequest, staging: string, into: string): string {
+function publishScript({ directory, name, qgroup, replace }: ReceiveRequest, staging: string, into: string): string {
   const path = join(directory, name);
-  return `if [ -e ${q(path)} ] || [ -L ${q(path)} ]; then echo taken; exit; fi
+  const snapshotAs = (place: string): string =>
+    `btrfs subvolume snapshot -r ${qgroup === undefined ? '' : `-i ${formatQgroupId(qgroup)}`} "$received" ${q(place)} >/dev/null`;
+  const [fresh, old] = [`${path}.repaired-${uniqueSuffix()}`, join(dirname(path), UNFINISHED_PREFIX + uniqueSuffix())];
+  // A shell cannot swap two names in one step, so the new one is in sight before the old one leaves.
+  const swap = `trap '' HUP PIPE; ${snapshotAs(fresh)}; mv ${q(path)} ${q(old)}; mv ${q(fresh)} ${q(path)}
+    btrfs filesystem sync ${q(directory)} >/dev/null; ${discardCommand(q(old))} || :`;
+  return `${replace ? '' : `if [ -e ${q(path)} ] || [ -L ${q(path)} ]; then echo taken; exit; fi`}
     for received in ${q(into)}/* ${q(into)}/.[!.]*; do if [ -d "$received" ]; then break; fi; done
     btrfs filesystem sync ${q(directory)} >/dev/null
     mkdir -p ${q(dirname(path))}
-    btrfs subvolume snapshot -r ${qgroup === undefined ? '' : `-i ${formatQgroupId(qgroup)}`} "$received" ${q(path)} >/dev/null
+    ${replace ? swap : snapshotAs(path)}
     ${discardCommand(q(staging))} || :`;
 }
 

@@ -30,6 +30,8 @@ const READING: readonly OperationName[] = [
   'flagged',
   'scrub',
   'statIn',
+  'examine',
+  'search',
   'readFiles',
   'listFiles',
   'send',
@@ -88,6 +90,12 @@ export class Permissions {
 
   checkLock(path: string): void {
     if (this.confined && !(isPrivate(path) && path.endsWith('.lock'))) throw forbidden(`lock ${quote(path)}`);
+  }
+
+  /** A client can change a subvolume that it is sending from a second session, and so swap a file for a device. */
+  async checkOpening(path: string, pinned: string): Promise<void> {
+    if (this.confined && !(await withDirectory(pinned, subvolumeInfo)).readOnly)
+      throw forbidden(`open the files of the writable subvolume ${quote(path)}`);
   }
 
   async checkDelete(path: string, pinned: string): Promise<void> {

@@ -1,6 +1,8 @@
 import * as v from 'valibot';
 import { type ErrorCode, SnapferryError } from '../../base/errors.js';
 import { MIB } from '../../base/units.js';
+import { MOST_FINDINGS } from '../../native/recovery.js';
+import { PIECE_BYTES, PIECES_AT_ONCE } from '../../native/salvage.js';
 
 // The server speaks first, with GREETING and a message that lists its versions. Then the client sends one request at
 // a time and gets one reply to each. A `receive` request is followed by the stream's frames, and those of a `send`
@@ -67,11 +69,15 @@ const subvolumes = list(
   }),
 );
 const link = v.object({ bytesPerSecond: maybe(amount), compress: v.boolean(), stallSeconds: small });
+const gap = v.object({ path: text(4096), start: amount, end: amount });
+const entryStatus = v.object({ mode: small, size: v.number(), modified: text(40) });
 const stream = {
   snapshot: path,
   parent: maybe(path),
   format: v.object({ version, compressed: v.boolean() }),
   healParent: v.optional(v.boolean()),
+  damagedInParent: v.optional(list(gap, MOST_FINDINGS)),
+  files: v.optional(text(4096)),
 };
 
 const operation = <A extends v.ObjectEntries, R extends v.GenericSchema>(args: A, result: R) => ({
@@ -90,6 +96,7 @@ export const OPERATIONS = {
       native: v.boolean(),
       corrects: laterFlag,
       verifies: laterFlag,
+      mends: laterFlag,
       mayWrite: v.boolean(),
       mayDelete: v.boolean(),
     }),
@@ -160,10 +167,49 @@ export const OPERATIONS = {
     { snapshot: path, since: v.object({ generation: id, known: list(decimal) }) },
     list(v.object({ inode: decimal, path: hex, flags: text(16) })),
   ),
-  scrub: operation({ subvolumes: list(path) }, list(list(v.object({ path: v.string(), problem: v.string() })))),
-  statIn: operation(
-    { subvolumes: list(path), subpath: text(4096) },
-    list(maybe(v.object({ mode: small, size: v.number(), modified: text(40) }))),
+  scrub: operation(
+    { subvolumes: list(path) },
+    list(list(v.object({ path: v.string(), problem: v.string(), lost: v.optional(list(gap)) }))),
+  ),
+  statIn: operation({ subvolumes: list(path), subpath: text(4096) }, list(maybe(entryStatus))),
+  examine: operation(
+    {
+      subvolume: path,
+      places: list(
+        v.pipe(
+          gap,
+          v.check(({ start, end }) => start < end && end - start <= PIECE_BYTES, 'it must be a short range'),
+        ),
+        PIECES_AT_ONCE,
+      ),
+      wanted: v.picklist(['data', 'digest', 'checksums']),
+    },
+    list(
+      maybe(
+        v.object({
+          size: amount,
+          modified: text(40),
+          capability: v.optional(hex),
+          checksums: hex,
+          sectorSize: small,
+          digest: v.optional(hex),
+          /** In base64. */
+          data: v.optional(v.string()),
+        }),
+      ),
+    ),
+  ),
+  search: operation(
+    {
+      subvolumes: list(path),
+      query: v.object({ patterns: list(text(4096), 16), prefix: text(4096), ignoreCase: v.boolean() }),
+    },
+    list(
+      v.object({
+        changes: list(v.object({ path: v.string(), status: maybe(entryStatus) })),
+        unreadable: list(v.string()),
+      }),
+    ),
   ),
   readFiles: operation({ paths: list(path) }, list(maybe(v.string()))),
   listFiles: operation({ directory: path }, list(text(1024))),
@@ -193,6 +239,7 @@ export const OPERATIONS = {
       ),
       resumeFrom: maybe(v.pipe(relativePath, v.excludes('/'))),
       verify: v.optional(v.boolean()),
+      replace: v.optional(v.boolean()),
       link,
     },
     v.object({ skippedXattrCount: amount, skippedXattrs: list(v.object({ path: v.string(), name: v.string() })) }),

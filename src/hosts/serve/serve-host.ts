@@ -1,5 +1,7 @@
 import { asError, failureOf, SnapferryError } from '../../base/errors.js';
 import type { EntryStatus, Finding, FlaggedInode, FlagScan } from '../../native/recovery.js';
+import type { Gap, RangeFacts, Wanted } from '../../native/salvage.js';
+import type { Query, SearchStep } from '../../native/search.js';
 import type { NamedSubvolume, SubvolumeInfo } from '../../native/subvolumes.js';
 import type { Repairs } from '../../native/transfer.js';
 import type { SpaceInfo, StreamCost } from '../../plan/space.js';
@@ -15,6 +17,7 @@ import {
   type SendRequest,
   type StreamRequest,
   stallMs,
+  tooOld,
 } from '../host.js';
 import type { SshConnection } from '../ssh/connection.js';
 import { type RemoteLock, RemoteLocks } from '../ssh/remote-locks.js';
@@ -124,6 +127,19 @@ export class ServeHost implements Host {
     this.call('scrub', { subvolumes }, signal);
   statIn = (subvolumes: string[], subpath: string): Promise<(EntryStatus | undefined)[]> =>
     this.call('statIn', { subvolumes, subpath });
+  examine = async (
+    subvolume: string,
+    places: Gap[],
+    wanted: Wanted,
+    signal: AbortSignal,
+  ): Promise<(RangeFacts | undefined)[]> =>
+    (await this.call('examine', { subvolume, places, wanted }, signal)).map(
+      (facts) => facts && { ...facts, data: facts.data === undefined ? undefined : Buffer.from(facts.data, 'base64') },
+    );
+  search = async (subvolumes: string[], query: Query, signal: AbortSignal): Promise<SearchStep[]> => {
+    if (!(await this.info()).mends) throw tooOld(this, 'search its backups');
+    return this.call('search', { subvolumes, query }, signal);
+  };
   readFiles = (paths: string[]): Promise<(string | undefined)[]> => this.call('readFiles', { paths });
   listFiles = (directory: string): Promise<string[]> => this.call('listFiles', { directory });
   writeFile = (path: string, text: string, unflushed?: boolean): Promise<void> =>

@@ -71,6 +71,10 @@ function makeHandlers(options: ServeOptions, signal: AbortSignal): Handlers {
   const host = new LocalHost();
   const may = new Permissions(options);
   const locks = new Map<string, Lock>();
+  const readable = async <Request extends StreamRequest>(request: Request, gate: Gate): Promise<Request> => {
+    if (request.files !== undefined) await may.checkOpening(request.snapshot, gate.entry(request.snapshot));
+    return gatedStream(request, gate);
+  };
   return {
     info: async () => ({
       ...(await host.info()),
@@ -98,12 +102,19 @@ function makeHandlers(options: ServeOptions, signal: AbortSignal): Handlers {
       gate.folder(directory);
       return host.space(directory, qgroup);
     },
-    estimate: (request, gate) => host.estimate(gatedStream(request, gate), signal),
+    estimate: async (request, gate) => host.estimate(await readable(request, gate), signal),
     repairs: (request, gate) => host.repairs(gatedStream(request, gate)),
     flagged: ({ snapshot, since }, gate) => host.flagged(gate.entry(snapshot), since, signal),
     scrub: ({ subvolumes }, gate) => gate.each(subvolumes, host.scrubber(signal)),
     statIn: ({ subvolumes, subpath }, gate) =>
       gate.each(subvolumes, async (path) => (await host.statIn([path], subpath))[0]),
+    examine: async ({ subvolume, places, wanted }, gate) => {
+      await may.checkOpening(subvolume, gate.entry(subvolume));
+      const found = await host.examine(gate.entry(subvolume), places, wanted, signal);
+      return found.map((facts) => facts && { ...facts, data: facts.data?.toString('base64') });
+    },
+    search: ({ subvolumes, query }, gate) =>
+      withCleanup((cleanup) => gate.each(subvolumes, host.searcher(query, cleanup, signal))),
     readFiles: ({ paths }, gate) => gate.each(paths, async (path) => (await host.readFiles([path]))[0]),
     listFiles: ({ directory }, gate) => host.listFiles(gate.folder(directory)),
     writeFile: async ({ path, text, unflushed }, gate) => {
@@ -143,7 +154,7 @@ function makeHandlers(options: ServeOptions, signal: AbortSignal): Handlers {
     awaitDeletions: ({ directory }, gate) => host.awaitDeletions(gate.folder(directory), signal),
     send: async (request, gate) => {
       // The limit is on the wire, after compression.
-      const unlimited = { ...gatedStream(request, gate), link: { ...request.link, bytesPerSecond: undefined } };
+      const unlimited = { ...(await readable(request, gate)), link: { ...request.link, bytesPerSecond: undefined } };
       await moveStream(
         () => host.send(unlimited, signal),
         async () => wireSink(request),
@@ -154,6 +165,7 @@ function makeHandlers(options: ServeOptions, signal: AbortSignal): Handlers {
       const directory = gate.folder(request.directory);
       const within = (name: string, create = false): string => gate.entry(join(request.directory, name), create);
       const name = request.name.includes('/') ? within(request.name, true) : request.name;
+      if (request.replace) await may.checkDelete(join(request.directory, request.name), within(request.name));
       const gated = { ...request, directory, name, parents: request.parents.map((parent) => within(parent)) };
       const source: SourceLeg = {
         spec: { fd: INPUT, framed: true, verify: request.verify, timeoutMs: stallMs(request.link) },

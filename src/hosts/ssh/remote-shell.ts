@@ -6,6 +6,9 @@ import type { Channel, SshConnection } from './connection.js';
 const BANNER_LIMIT = 64 * 1024;
 const SILENCE_LIMIT_MS = 15 * 60_000;
 
+/** Drops a file from the page cache. `word` is quoted already. */
+export const uncacheCommand = (word: string): string => `dd if=${word} iflag=nocache count=0 >/dev/null 2>&1 || :`;
+
 /**
  * Runs POSIX shell scripts on the far side. A script travels on stdin, so no name in it meets the login shell,
  * and its output follows a marker, so whatever a login prints is dropped.

@@ -9,6 +9,7 @@ import { locationText } from '../../plan/location.js';
 import type { Notifications } from '../../plan/notifications.js';
 import { type Finding, finding } from './finding.js';
 import { checkJob } from './job.js';
+import { checkRestoreBases } from './leftovers.js';
 import { checkPrograms } from './programs.js';
 import { checkAddon, checkKernel, checkPrivileges } from './system.js';
 
@@ -78,7 +79,7 @@ export async function runDoctor(
     checkPrivileges(),
     ...checkPrograms(jobs),
     ...(config ? checkConfig(config, jobs) : []),
-    ...(hasAddon ? await checkJobs(jobs, context) : []),
+    ...(hasAddon ? [...(await checkJobs(jobs, context)), ...(await checkRestoreBases(jobs))] : []),
   ];
   throwIfAborted(context.signal);
   // Jobs share filesystems and targets.

@@ -4,7 +4,7 @@ import type { Job, TargetConfig } from '../../plan/job.js';
 import { locationText } from '../../plan/location.js';
 import { checkApart, checkFilesystem, type Filesystem, readFilesystem } from './filesystem.js';
 import { type Finding, finding, passed } from './finding.js';
-import { checkAbandoned, checkBackups, checkCheckpoints, checkForgottenPins } from './leftovers.js';
+import { checkAbandoned, checkBackups, checkCheckpoints, checkDamage, checkForgottenPins } from './leftovers.js';
 
 const AWAY = ['TARGET_ABSENT', 'LINK_LOST', 'NOT_BTRFS'];
 
@@ -70,7 +70,7 @@ export async function checkJob(job: Job, { runs, nested, gone, error }: Survey):
     for (const directory of job.source.ssh || !isOutermost ? [] : [run.series.source.path, run.series.folder])
       findings.push(...(await checkAbandoned(directory)));
     if (isOutermost) findings.push(...checkForgottenPins(run));
-    for (const open of run.targets) findings.push(...checkBackups(open, run.series.layout.key));
+    for (const open of run.targets) findings.push(...checkBackups(open, run.series.layout.key), ...checkDamage(open));
     for (const config of isOutermost ? job.targets : []) findings.push(...(await checkTarget(config, run, source)));
   }
   return findings;

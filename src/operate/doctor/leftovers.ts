@@ -9,7 +9,9 @@ import { LocalHost } from '../../hosts/local/local-host.js';
 import { UNFINISHED_PREFIX } from '../../native/subvolumes.js';
 import { tryLock } from '../../native/system.js';
 import { isIntact } from '../../plan/identity.js';
+import type { Job } from '../../plan/job.js';
 import { locationText } from '../../plan/location.js';
+import { findOrphanedBases, foldersWithRestores } from '../../series/restore-base.js';
 import { type Finding, finding } from './finding.js';
 
 const isUnlocked = (path: string): Promise<boolean> =>
@@ -53,6 +55,32 @@ export function checkBackups({ target, catalog }: SurveyedTarget, key: string): 
       'They are never pruned. Save what you need from them, then remove them with `btrfs subvolume delete`.',
     ),
   ];
+}
+
+export function checkDamage({ target, damaged }: SurveyedTarget): Finding[] {
+  const message = `a verify has found damaged backups in ${quote(target.label)}: ${listSome(damaged.map(quote))}`;
+  return damaged.length > 0
+    ? [finding('target', 'error', message, `snapferry verify --repair ${shellQuote(target.label)}`)]
+    : [];
+}
+
+/** A restore keeps the copy that it received. Once the restored subvolume is deleted, that copy alone holds its space. */
+export async function checkRestoreBases(jobs: readonly Job[]): Promise<Finding[]> {
+  const findings: Finding[] = [];
+  for (const folder of foldersWithRestores(jobs)) {
+    for (const { path } of await findOrphanedBases(folder).catch(() => [])) {
+      const message = `${quote(path)} is the hidden copy of a restored subvolume that is gone, and still takes its space`;
+      findings.push(
+        finding(
+          'leftovers',
+          'warning',
+          message,
+          `The next run deletes it, or: btrfs subvolume delete ${shellQuote(path)}`,
+        ),
+      );
+    }
+  }
+  return findings;
 }
 
 export function checkCheckpoints({ target, catalog }: SurveyedTarget): Finding[] {

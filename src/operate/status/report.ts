@@ -24,6 +24,8 @@ export interface TargetStatus {
   kept: string[];
   newest: Newest | null;
   stale: boolean;
+  /** The backups that a verify has found damaged. */
+  damaged: string[];
   /** The snapshots that the next run would send, besides its own. */
   pending: string[];
   free_bytes: number | null;

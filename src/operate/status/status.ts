@@ -26,7 +26,10 @@ interface Dated {
   lineage?: Lineage | undefined;
 }
 
-type Contents = Pick<TargetStatus, 'backup_count' | 'kept' | 'newest' | 'pending' | 'free_bytes' | 'total_bytes'>;
+type Contents = Pick<
+  TargetStatus,
+  'backup_count' | 'damaged' | 'kept' | 'newest' | 'pending' | 'free_bytes' | 'total_bytes'
+>;
 
 // Two machines' clocks differ a little.
 const CLOCK_SKEW_MS = 5 * 60_000;
@@ -60,7 +63,7 @@ async function roomOf(
 type Measure = (place: string, measure: () => Promise<SpaceInfo | undefined>) => ReturnType<typeof roomOf>;
 
 async function foundAt(
-  { target, backups, pending }: SurveyedTarget,
+  { target, backups, damaged, pending }: SurveyedTarget,
   clock: Clock,
   measure: Measure,
 ): Promise<Contents> {
@@ -68,6 +71,7 @@ async function foundAt(
     backup_count: backups.length,
     kept: backups.map(({ time }) => iso(time)),
     newest: newestOf(backups.at(-1), clock),
+    damaged,
     pending,
     ...(await measure(target.label, () => target.space())),
   };
@@ -87,7 +91,15 @@ function recordedFor(disks: readonly DiskState[], run: SurveyedSeries, clock: Cl
   const later =
     pinned >= 0 ? run.snapshots.slice(pinned + 1) : run.snapshots.filter(({ time }) => !pin || time > pin.time);
   const pending = later.filter(({ sendable }) => sendable).map(({ name }) => name);
-  return { backup_count: null, kept: [], newest: newestOf(pin, clock), pending, free_bytes: null, total_bytes: null };
+  return {
+    backup_count: null,
+    damaged: [],
+    kept: [],
+    newest: newestOf(pin, clock),
+    pending,
+    free_bytes: null,
+    total_bytes: null,
+  };
 }
 
 async function targetStatus(
@@ -199,7 +211,7 @@ export function readStatus(
   });
 }
 
-/** Stale backups, or else a source that cannot be read. A target that is away is a state, not a failure. */
+/** Stale or damaged backups, or else a source that cannot be read. A target that is away is a state, not a failure. */
 export function statusError({ volumes, max_age_seconds: maxAge }: StatusReport): SnapferryError | undefined {
   const stale = volumes
     .filter((volume) => volume.stale)
@@ -210,6 +222,13 @@ export function statusError({ volumes, max_age_seconds: maxAge }: StatusReport):
     );
   if (stale.length > 0)
     return new SnapferryError('STALE', `no backup from the last ${formatSeconds(maxAge ?? 0)} for ${listSome(stale)}`);
+  const damaged = volumes.flatMap(({ targets }) => targets).filter((each) => each.damaged.length > 0);
+  if (damaged.length > 0) {
+    const places = listSome([...new Set(damaged.map(({ target }) => quote(target)))]);
+    return new SnapferryError('DAMAGED', `a verify has found damaged backups in ${places}`, {
+      hint: 'Heal them with `snapferry verify --repair`, or delete them.',
+    });
+  }
   const errors = volumes.flatMap(({ error }) => error ?? []);
   const isPartial = errors.length > 0 && errors.length < volumes.length;
   return isPartial ? new SnapferryError('PARTIAL', errors.map(({ message }) => message).join('\n')) : errors[0];

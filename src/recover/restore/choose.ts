@@ -6,12 +6,17 @@ import { formatTimestamp } from '../../plan/names.js';
 import type { Backup, Entry } from '../../plan/transfers.js';
 import type { Catalog, CatalogSeries } from '../../series/catalog.js';
 import type { LeftOut } from '../../series/records.js';
+import { type Origins, pathInSource } from '../origin.js';
+import { tamperingWith } from '../tampering.js';
 
 export interface Choice {
   prefix?: string | undefined;
   snapshot?: string | undefined;
   /** Milliseconds since the epoch. */
   before?: number | undefined;
+  /** The path of the source whose series is wanted. */
+  ofSource?: string | undefined;
+  path?: string | undefined;
 }
 
 export interface Chosen {
@@ -24,12 +29,25 @@ export interface NestedChoice extends Chosen {
   path: string;
 }
 
-function chooseSeries({ target, series }: Catalog, { prefix, snapshot }: Choice): CatalogSeries {
-  const matching = series.filter((each) => {
+/** Of several series, those of the source that is named, or else of the innermost one that a real path lies in. */
+function narrow(all: CatalogSeries[], origins: Origins, { ofSource, path }: Choice): CatalogSeries[] {
+  const own = all.filter((each) => ofSource !== undefined && origins(each).source === ofSource);
+  // A store with only another source's backups must not pass for this one's.
+  const isOfUnknownSource = (each: CatalogSeries): boolean => origins(each).source === undefined;
+  if (ofSource !== undefined) return own.length > 0 ? own : all.filter(isOfUnknownSource);
+  const depths = all.map((each) => (path ? pathInSource(path, origins(each))?.length : undefined) ?? Infinity);
+  const least = depths.reduce((one, other) => Math.min(one, other), Infinity);
+  return all.filter((_each, index) => depths[index] === least);
+}
+
+function chooseSeries({ target, series }: Catalog, origins: Origins, choice: Choice): CatalogSeries {
+  const { prefix, snapshot } = choice;
+  const named = series.filter((each) => {
     if (snapshot !== undefined)
       return each.entries.some(({ name }) => name === snapshot) && (prefix ?? each.prefix) === each.prefix;
-    return prefix === undefined ? !each.claim?.nestedIn : each.prefix === prefix;
+    return prefix === undefined ? !origins(each).nestedIn : each.prefix === prefix;
   });
+  const matching = prefix === undefined && snapshot === undefined ? narrow(named, origins, choice) : named;
   const [only] = matching;
   if (only && matching.length === 1) return only;
   const listing = (only ? matching : series).map(
@@ -39,7 +57,11 @@ function chooseSeries({ target, series }: Catalog, { prefix, snapshot }: Choice)
   if (only)
     throw usageError(`${quote(target.label)} holds several series:${listing.join('')}`, 'Choose one with --prefix.');
   const wanted =
-    snapshot !== undefined ? `backup ${quote(snapshot)}` : prefix !== undefined ? `series ${quote(prefix)}` : 'backups';
+    snapshot !== undefined
+      ? `backup ${quote(snapshot)}`
+      : prefix !== undefined
+        ? `series ${quote(prefix)}`
+        : `backups${choice.ofSource ? ` of ${quote(choice.ofSource)}` : ''}`;
   throw new SnapferryError(
     'NOT_FOUND',
     `${quote(target.label)} has no ${wanted}${series.length > 0 ? '. It holds:' : ''}${listing.join('')}`,
@@ -52,9 +74,13 @@ function seriesFor(catalog: Catalog, backup: Backup): CatalogSeries {
   return catalog.seriesOf(backup) ?? { key: '', prefix: '', claim: undefined, entries };
 }
 
-export function chooseBackup(catalog: Catalog, choice: Choice): Chosen {
+export function chooseBackup(
+  catalog: Catalog,
+  origins: Origins,
+  choice: Choice & { salvage?: boolean | undefined },
+): Chosen {
   const stranger = catalog.others.find(({ name, lineage }) => name === choice.snapshot && lineage.receivedUuid);
-  const series = stranger ? seriesFor(catalog, stranger) : chooseSeries(catalog, choice);
+  const series = stranger ? seriesFor(catalog, stranger) : chooseSeries(catalog, origins, choice);
   const { snapshot, before = Number.POSITIVE_INFINITY } = choice;
   const entry = series.entries.findLast(({ name, time }) =>
     snapshot === undefined ? time <= before : name === snapshot,
@@ -64,10 +90,12 @@ export function chooseBackup(catalog: Catalog, choice: Choice): Chosen {
       'NOT_FOUND',
       `there is no backup from before ${formatTimestamp(before, '%F %T')}; the oldest is ${series.entries[0]?.name}`,
     );
-  // Falling back on an older one unasked would hide the loss.
-  if (!isIntact(entry.lineage) && !catalog.target.isChained && !(entry.lineage.readOnly && snapshot !== undefined)) {
-    throw new SnapferryError('DAMAGED', `${quote(entry.name)} is writable, or was changed after it was received`, {
-      hint: 'Choose one with --snapshot.',
+  // Falling back on an older one unasked would hide the loss. Without a claim, it may be a snapshot among backups.
+  const isSuspect = !catalog.target.isChained && (series.claim !== undefined || !isIntact(entry.lineage));
+  const tampering = isSuspect && tamperingWith(series)(entry);
+  if (tampering && !choice.salvage && !(entry.lineage.readOnly && snapshot !== undefined)) {
+    throw new SnapferryError('DAMAGED', `${quote(entry.name)} is not as it was backed up: ${tampering}`, {
+      hint: 'Choose another with --snapshot, or take it as it is with --salvage.',
     });
   }
   return { series, entry };
@@ -78,16 +106,18 @@ export interface Members {
   found: NestedChoice[];
   /** The paths of the nested subvolumes that belong to it, and have no backup here. */
   lacking: string[];
+  /** False if only names told what belongs together. */
+  isRecorded: boolean;
   /** What the run that made it did not back up with it. */
   leftOut: LeftOut[];
 }
 
 /** Without a record, the names and times say what belongs together. */
-function membersByName({ series }: Catalog, { series: outermost, entry }: Chosen): Members {
-  const members: Members = { found: [], lacking: [], leftOut: [] };
+function membersByName({ series }: Catalog, origins: Origins, { series: outermost, entry }: Chosen): Members {
+  const members: Members = { found: [], lacking: [], leftOut: [], isRecorded: false };
   const ending = entry.name.slice(outermost.prefix.length);
   for (const each of series) {
-    const { prefix, path = '' } = each.claim?.nestedIn ?? {};
+    const { prefix, path = '' } = origins(each).nestedIn ?? {};
     if (prefix !== outermost.prefix) continue;
     const sameRun =
       each.entries.find(({ name }) => name === each.prefix + ending) ??
@@ -99,9 +129,11 @@ function membersByName({ series }: Catalog, { series: outermost, entry }: Chosen
 }
 
 /** The backups of the nested subvolumes from the same run, and what it lacks. */
-export async function chooseNested(catalog: Catalog, chosen: Chosen, log: Logger): Promise<Members> {
+export async function chooseNested(catalog: Catalog, origins: Origins, chosen: Chosen, log: Logger): Promise<Members> {
   const { nested, leftOut = [] } = (await catalog.readRecordOf(chosen.entry.lineage, log)) ?? {};
-  const members: Members = nested ? { found: [], lacking: [], leftOut } : membersByName(catalog, chosen);
+  const members: Members = nested
+    ? { found: [], lacking: [], leftOut, isRecorded: true }
+    : membersByName(catalog, origins, chosen);
   for (const { path, identity } of nested ?? []) {
     const copies = catalog.withIdentity(identity);
     const backup = copies.find(({ lineage }) => isIntact(lineage)) ?? copies[0];

@@ -1,66 +1,107 @@
 import { resolve } from 'node:path';
 import { withCleanup } from '../../base/async.js';
 import type { Context } from '../../base/context.js';
-import { usageError } from '../../base/errors.js';
-import { withConnections } from '../../hosts/connections.js';
+import { asError, type SnapferryError, throwIfAborted, usageError } from '../../base/errors.js';
+import { escapeRawBytes } from '../../base/raw-names.js';
+import { quote } from '../../base/text.js';
+import { type Connections, withConnections } from '../../hosts/connections.js';
 import type { TargetConfig } from '../../plan/job.js';
+import { locationText } from '../../plan/location.js';
 import { openCatalog } from '../../series/open-catalog.js';
-import { type Choice, chooseBackup } from './choose.js';
-import { normaliseSubpath, restoreFiles } from './subpath.js';
-import { type Restored, restoreSubvolume } from './subvolume.js';
-
-export interface RestoreRequest extends Choice {
-  /** Only this file or directory of the backup. */
-  path?: string | undefined;
-  replace?: boolean | undefined;
-  /** False builds on no local snapshot, for when the local data may be damaged. */
-  incremental?: boolean | undefined;
-  /** Where a backup may be unpacked in order to get files out of it. */
-  scratch?: string | undefined;
-}
+import { readOrigins } from '../origin.js';
+import { chooseBackup } from './choose.js';
+import { normaliseSubpath } from './locate.js';
+import type { Restored, RestoreRequest, Restoring } from './restoring.js';
+import { restoreFiles } from './subpath.js';
+import { restoreSubvolume } from './subvolume.js';
 
 export interface RestoreReport extends Restored {
   backups: string;
   snapshot: string;
   prefix: string;
+  dry_run: boolean;
   seconds: number;
   warnings: string[];
 }
 
+export interface Stores {
+  /** The one with the newest backup that fits the request is used, and of several such the first. */
+  candidates: readonly TargetConfig[];
+  /** Places that a salvage may take data from, besides the candidates. */
+  sources?: readonly TargetConfig[] | undefined;
+}
+
+type Picked = Pick<Restoring, 'catalog' | 'config' | 'origins' | 'chosen'>;
+
+async function pickStore(
+  { candidates }: Stores,
+  request: RestoreRequest,
+  connections: Connections,
+  warn: Restoring['warn'],
+): Promise<Picked & { failed: TargetConfig[] }> {
+  let best: Picked | undefined;
+  const failures = new Map<TargetConfig, SnapferryError>();
+  for (const config of candidates) {
+    try {
+      const catalog = await openCatalog(config, connections);
+      const origins = await readOrigins(catalog);
+      const chosen = chooseBackup(catalog, origins, request);
+      if (!best || chosen.entry.time > best.chosen.entry.time) best = { catalog, config, origins, chosen };
+    } catch (thrown) {
+      throwIfAborted(connections.context.signal);
+      failures.set(config, asError(thrown));
+    }
+  }
+  const [first, ...rest] = failures;
+  for (const [{ location }, { message }] of best ? failures : rest)
+    warn(`${quote(locationText(location))} is passed over: ${message}`);
+  if (!best) throw first?.[1];
+  return { ...best, failed: [...failures.keys()] };
+}
+
+function checkRequest({ snapshot, before, path, replace }: RestoreRequest): void {
+  if (snapshot !== undefined && before !== undefined) throw usageError('use --snapshot or --before, not both');
+  if (path !== undefined && replace)
+    throw usageError('--replace swaps whole subvolumes, and cannot be used with --path');
+  if (path !== undefined) normaliseSubpath(path);
+}
+
 /** Needs nothing but the backups. */
 export async function restoreBackup(
-  config: TargetConfig,
+  stores: Stores,
   newPath: string,
   request: RestoreRequest,
   context: Context,
 ): Promise<RestoreReport> {
-  if (request.snapshot !== undefined && request.before !== undefined)
-    throw usageError('use --snapshot or --before, not both');
-  if (request.path !== undefined && request.replace)
-    throw usageError('--replace swaps whole subvolumes, and cannot be used with --path');
-  const subpath = request.path === undefined ? undefined : normaliseSubpath(request.path);
+  checkRequest(request);
   const startedAt = performance.now();
   const warnings: string[] = [];
   const warn = (message: string): void => {
     warnings.push(message);
     context.log.warning(message);
   };
+  const lists = { nested: [], left_out: [], incomplete: [], moved: [], left_to_do: [] };
+  const result: Restored = { path: '', parent: null, stream_bytes: 0, replaced: null, ...lists };
   return withConnections(context, (connections) =>
     withCleanup(async (cleanup) => {
-      const catalog = await openCatalog(config, connections);
-      const chosen = chooseBackup(catalog, request);
-      const { replace = false, incremental = true, scratch } = request;
-      const common = { catalog, config, chosen, path: resolve(newPath), replace, incremental, context, cleanup, warn };
-      const restored = await (subpath === undefined
-        ? restoreSubvolume(common)
-        : restoreFiles({ ...common, subpath, scratch, connections }));
-      const seconds = Math.round(performance.now() - startedAt) / 1000;
+      const { failed, ...picked } = await pickStore(stores, request, connections, warn);
+      const { catalog, config, chosen } = picked;
+      const { label } = catalog.target;
+      if (!catalog.isIndexed)
+        warn(`the records in ${quote(label)} cannot be read, so names alone tell which backup is the newest`);
+      const others = stores.candidates.filter((each) => each !== config && !failed.includes(each));
+      const otherPlaces = [...others, ...(stores.sources ?? [])];
+      const destination = resolve(newPath);
+      const restoring = { ...picked, destination, request, otherPlaces, result, connections, context, cleanup, warn };
+      await (request.path === undefined ? restoreSubvolume(restoring) : restoreFiles(restoring, request.path));
       return {
-        backups: catalog.target.label,
+        backups: label,
         snapshot: chosen.entry.name,
         prefix: chosen.series.prefix,
-        ...restored,
-        seconds,
+        dry_run: request.dryRun === true,
+        ...result,
+        path: escapeRawBytes(result.path),
+        seconds: Math.round(performance.now() - startedAt) / 1000,
         warnings,
       };
     }),

@@ -1,157 +1,192 @@
-import { closeSync, lstatSync, mkdtempSync, readdirSync, rmSync, statSync } from 'node:fs';
+import { lstatSync, mkdirSync, mkdtempSync, readdirSync, rmSync, statSync } from 'node:fs';
 import { basename, dirname, join } from 'node:path';
-import { asError, failureOf, hasErrno, SnapferryError, usageError } from '../../base/errors.js';
+import { withCleanup } from '../../base/async.js';
+import { cached } from '../../base/collections.js';
+import { asError, failureOf, hasErrno, SnapferryError } from '../../base/errors.js';
 import { isWithin } from '../../base/paths.js';
-import { programFailure, runProgram, startProgram } from '../../base/process.js';
+import { runProgram } from '../../base/process.js';
+import { escapeRawBytes, rawBytes } from '../../base/raw-names.js';
 import { listSome, shellQuote as q, quote } from '../../base/text.js';
-import type { Connections } from '../../hosts/connections.js';
-import { holdSubvolume, withDirectory } from '../../hosts/local/descriptors.js';
-import { RemoteShell } from '../../hosts/ssh/remote-shell.js';
-import { copyBytes, statBeneath } from '../../native/recovery.js';
+import { holdDirectory, holdSubvolume } from '../../hosts/local/descriptors.js';
+import { statBeneath } from '../../native/recovery.js';
 import { flush } from '../../native/subvolumes.js';
-import { makePipe, renameWithoutReplacing } from '../../native/system.js';
+import { renameWithoutReplacing } from '../../native/system.js';
 import { BtrfsTarget } from '../../targets/btrfs-target.js';
-import { Fetcher } from '../fetch.js';
+import type { Fetched } from '../fetch.js';
+import { NO_LOCAL_COPY } from '../route.js';
 import { Workbench } from '../workbench.js';
-import { type Chosen, chooseNested } from './choose.js';
-import type { Restored, SubvolumeRestore } from './subvolume.js';
-
-export interface FileRestore extends SubvolumeRestore {
-  subpath: string;
-  scratch: string | undefined;
-  connections: Connections;
-}
+import { chooseNested, type Members } from './choose.js';
+import { copyByTar, copyLocally, shellWithTar } from './copy-out.js';
+import { type Located, locate, meaningsOf, notInBackup } from './locate.js';
+import { damageMet, obtain, vouchFor } from './obtain.js';
+import { previewFiles } from './preview.js';
+import { remainsOfFiles } from './remains.js';
+import type { Restoring } from './restoring.js';
+import { salvage } from './salvage.js';
 
 const HOLDING_PREFIX = '.snapferry-restoring-';
-const TAR_FLAGS = ['--xattrs', '--xattrs-include=*', '--acls', '--numeric-owner'];
 
-/** A path within a backup, with or without a leading slash. */
-export function normaliseSubpath(text: string): string {
-  const parts = text.split('/').filter((part) => part !== '' && part !== '.');
-  if (parts.includes('..')) throw usageError(`${quote(text)} must not contain '..'`);
-  return parts.join('/') || '.';
-}
-
-/** A path under a nested subvolume is in that one's backup. */
-async function locate({ catalog, chosen, subpath, warn, context }: FileRestore): Promise<Chosen & { subpath: string }> {
-  const { found, lacking, leftOut } = await chooseNested(catalog, chosen, context.log);
-  const isWanted = (path: string): boolean => subpath === '.' || isWithin(path, subpath) || isWithin(subpath, path);
-  const absent = [...lacking, ...leftOut.map(({ path }) => path)].filter(isWanted).map(quote);
-  if (absent.length > 0) warn(`${chosen.entry.name} has nothing of the subvolumes at ${listSome(absent, 20)}`);
-  for (const { path } of found.filter(
-    (each) => each.path !== subpath && (subpath === '.' || isWithin(each.path, subpath)),
-  )) {
-    warn(`the nested subvolume ${quote(path)} is left out; restore it with a --path of its own`);
+function nameWhatIsLeftOut({ chosen, result, warn }: Restoring, wanted: Located, members: Members): void {
+  const { path } = wanted;
+  const holds = (inner: string): boolean => path === '.' || isWithin(inner, path);
+  const absent = [...members.lacking, ...members.leftOut.map((each) => each.path)];
+  result.left_out = absent.filter((each) => holds(each) || isWithin(path, each));
+  if (result.left_out.length > 0)
+    warn(`${chosen.entry.name} has nothing of the subvolumes at ${listSome(result.left_out.map(quote), 20)}`);
+  for (const inner of members.found.filter((each) => each.path !== path && holds(each.path))) {
+    warn(`the nested subvolume ${quote(inner.path)} is left out; restore it with a --path of its own`);
+    result.left_out.push(inner.path);
   }
-  const nested = found.findLast(({ path }) => isWithin(subpath, path));
-  return nested ? { ...nested, subpath: subpath.slice(nested.path.length + 1) || '.' } : { ...chosen, subpath };
 }
 
-const notInBackup = ({ entry, subpath }: Chosen & { subpath: string }): SnapferryError =>
-  new SnapferryError('NOT_FOUND', `${entry.name} has no ${quote(subpath)}`, {
-    hint: '`snapferry list --path` shows which backups have it.',
-  });
-
-async function copyOut(
-  root: number,
-  wanted: Chosen & { subpath: string },
-  to: string,
-  signal: AbortSignal,
-): Promise<void> {
+function isIn(root: number, { subpath }: Located): boolean {
   try {
-    statBeneath(root, wanted.subpath);
+    statBeneath(root, subpath);
+    return true;
   } catch (thrown) {
-    throw hasErrno(thrown, 'ENOENT', 'ENOTDIR') ? notInBackup(wanted) : thrown;
+    if (hasErrno(thrown, 'ENOENT', 'ENOTDIR')) return false;
+    throw thrown;
   }
-  await runProgram(
-    'cp',
-    ['--archive', '--reflink=auto', '--no-target-directory', `/proc/${process.pid}/fd/${root}/${wanted.subpath}`, to],
-    { signal },
-  );
 }
 
-/** Fetches just the files, where the far side has a shell and GNU tar. Returns where they are, or nothing if it does not. */
-async function fetchByTar(
-  restore: FileRestore,
-  target: BtrfsTarget,
-  wanted: Chosen & { subpath: string },
-  into: string,
-): Promise<string | undefined> {
-  const { config, connections, context } = restore;
-  if (config.location.kind !== 'btrfs' || !config.location.ssh) return undefined;
-  const connection = await connections.connection(config.location.ssh, config.ssh);
-  const shell = await RemoteShell.connect(connection).catch(() => undefined);
-  if (!shell || (await failureOf(() => shell.run('tar', '[ "$(id -u)" = 0 ]; tar --version | grep -q GNU'))))
-    return undefined;
-  if (!(await target.statInBackups([wanted.entry.name], wanted.subpath))[0]) throw notInBackup(wanted);
-
-  const from = join(target.pathOf(wanted.entry.name), wanted.subpath);
-  const script = `cd ${q(dirname(from))}; tar ${TAR_FLAGS.map(q).join(' ')} --sparse --format=posix -cf - ${q(`./${basename(from)}`)}`;
-  const channel = await shell.open('tar', script, context.signal);
-  const pipe = makePipe('write');
-  const extracting = startProgram('tar', [...TAR_FLAGS, '-xpf', '-', '-C', into], {
-    stdin: pipe.read,
-    signal: context.signal,
-  });
-  closeSync(pipe.read);
-  const copyFailure = await failureOf(() => copyBytes({ from: channel.output, to: pipe.write }, context.signal));
-  closeSync(pipe.write);
-  const [theirs, ours] = await Promise.all([channel.close(), extracting.result]);
-  if (theirs.status !== 0 && !copyFailure) throw connection.failure('tar', theirs);
-  if (ours.status !== 0 || copyFailure)
-    throw copyFailure?.code === 'CANCELLED' ? copyFailure : programFailure('tar', ours);
-  return join(into, basename(from));
-}
-
-function destinationFor({ path, subpath }: FileRestore): string {
-  const isFolder = subpath !== '.' && statSync(path, { throwIfNoEntry: false })?.isDirectory();
-  const destination = isFolder ? join(path, basename(subpath)) : path;
-  if (lstatSync(destination, { throwIfNoEntry: false }))
+function destinationFor(given: string, { path }: Located): string {
+  const isFolder = path !== '.' && statSync(rawBytes(given), { throwIfNoEntry: false })?.isDirectory();
+  const destination = isFolder ? join(given, basename(path)) : given;
+  if (lstatSync(rawBytes(destination), { throwIfNoEntry: false }))
     throw new SnapferryError('NAME_TAKEN', `${quote(destination)} already exists`, { hint: 'Choose a new path.' });
   return destination;
 }
 
-/** Copies one file or directory out of a backup, onto any filesystem. It appears whole or not at all. */
-export async function restoreFiles(restore: FileRestore): Promise<Restored> {
-  const { catalog, context, cleanup } = restore;
-  const { target } = catalog;
-  const wanted = await locate(restore);
-  const path = destinationFor(restore);
-  const folder = dirname(path);
+/** Gets one path of a backup into a holding folder, by the cheapest way that the store allows. */
+class FileRestore {
+  private bench: Promise<Workbench> | undefined;
+  private readonly unpacked = new Map<string, Promise<Fetched>>();
+
+  constructor(
+    private readonly restoring: Restoring,
+    /** The directory that the new path lies in, or is. */
+    private readonly folder: string,
+  ) {}
+
+  private openBench(): Promise<Workbench> {
+    const { request, cleanup, context } = this.restoring;
+    this.bench ??= Workbench.anywhere(request.scratch ?? this.folder, cleanup, context);
+    return this.bench;
+  }
+
+  /** Files are often restored because the local ones rotted, so no local snapshot is built on. */
+  private unpack(wanted: Located): Promise<Fetched> {
+    const { restoring } = this;
+    return cached(this.unpacked, wanted.entry.name, async () => {
+      const fetched = await obtain(restoring, await this.openBench(), wanted, NO_LOCAL_COPY, restoring.cleanup);
+      restoring.result.stream_bytes += fetched.streamBytes;
+      return fetched;
+    });
+  }
+
+  /** An archive has no index, and must be unpacked to tell. */
+  async has(wanted: Located): Promise<boolean> {
+    const { target } = this.restoring.catalog;
+    if (!(target instanceof BtrfsTarget))
+      return this.restoring.request.dryRun || isIn((await this.unpack(wanted)).fd, wanted);
+    if (!target.host.urlPrefix)
+      return withCleanup(async (cleanup) => isIn(holdSubvolume(target.pathOf(wanted.entry.name), cleanup), wanted));
+    return (await target.statInBackups([wanted.entry.name], wanted.subpath))[0] !== undefined;
+  }
+
+  /** Returns false if the store offers no way to get single files. */
+  private async copyDirectly(target: BtrfsTarget, wanted: Located, into: string): Promise<boolean> {
+    const { restoring } = this;
+    const { config, request, cleanup, result } = restoring;
+    const copy = { from: target.pathOf(wanted.entry.name), subpath: wanted.subpath, into, label: wanted.entry.name };
+    if (!target.host.urlPrefix) {
+      const way = { share: !request.salvage, limited: config.bytesPerSecond !== undefined };
+      await copyLocally(restoring, holdSubvolume(copy.from, cleanup), copy, way);
+      return true;
+    }
+    const shell = await shellWithTar(restoring);
+    if (shell) await copyByTar(restoring, shell, copy);
+    const { native, mends } = await target.host.info();
+    if (shell || !(native && mends)) return shell !== undefined;
+    const { path, gaps, streamBytes } = await remainsOfFiles(
+      restoring,
+      await this.openBench(),
+      target.host,
+      copy.from,
+      wanted,
+    );
+    const names = listSome([...new Set(gaps.map((gap) => quote(gap.path || '.')))]);
+    if (gaps.length > 0) throw new SnapferryError('UNREADABLE', `it has unreadable data in ${names}`);
+    result.stream_bytes += streamBytes;
+    await this.copyFromBench(holdSubvolume(path, cleanup), wanted, into);
+    return true;
+  }
+
+  private copyFromBench(root: number, { subpath, entry }: Located, into: string): Promise<void> {
+    return copyLocally(this.restoring, root, { subpath, into, label: entry.name }, { share: true, limited: false });
+  }
+
+  async copy(wanted: Located, into: string): Promise<void> {
+    const { restoring } = this;
+    const { catalog, request, cleanup, result } = restoring;
+    try {
+      if (catalog.target instanceof BtrfsTarget && (await this.copyDirectly(catalog.target, wanted, into))) return;
+    } catch (thrown) {
+      if (asError(thrown).code !== 'UNREADABLE') throw thrown;
+      if (!request.salvage) throw damageMet(wanted, asError(thrown));
+      rmSync(into, { recursive: true });
+      mkdirSync(into);
+      const salvaged = await salvage(restoring, await this.openBench(), wanted, cleanup);
+      result.stream_bytes += salvaged.streamBytes;
+      return this.copyFromBench(salvaged.fd, wanted, into);
+    }
+    return this.copyFromBench((await this.unpack(wanted)).fd, wanted, into);
+  }
+}
+
+/** A hidden folder that goes when the restore ends. Those of restores that were killed go now. */
+function makeHolding(folder: string, { cleanup }: Restoring): string {
   for (const name of readdirSync(folder).filter((each) => each.startsWith(HOLDING_PREFIX))) {
     if (!lstatSync(`/proc/${Number.parseInt(name.slice(HOLDING_PREFIX.length), 10)}`, { throwIfNoEntry: false }))
       rmSync(join(folder, name), { recursive: true });
   }
   const holding = mkdtempSync(join(folder, `${HOLDING_PREFIX}${process.pid}-`));
   cleanup.add(() => rmSync(holding, { recursive: true, force: true }));
+  return holding;
+}
 
-  let streamBytes = 0;
-  let copy = target instanceof BtrfsTarget ? await fetchByTar(restore, target, wanted, holding) : undefined;
-  if (copy === undefined) {
-    copy = join(holding, 'copy');
-    let root: number;
-    if (target instanceof BtrfsTarget && target.host === restore.connections.local) {
-      root = holdSubvolume(target.pathOf(wanted.entry.name), cleanup);
-    } else {
-      const bench = await Workbench.anywhere(restore.scratch ?? folder, cleanup, context);
-      // Files are often restored because the local ones rotted, so no local snapshot is built on.
-      ({ fd: root, streamBytes } = await new Fetcher(catalog, restore.config, bench, context).fetch(
-        wanted.entry,
-        wanted.series,
-        () => undefined,
-        cleanup,
-      ));
-    }
-    await copyOut(root, wanted, copy, context.signal);
-  }
-  await withDirectory(folder, flush);
-  try {
-    renameWithoutReplacing(copy, path);
-  } catch (thrown) {
-    // NFS and some FUSE filesystems cannot promise not to replace.
-    if (asError(thrown).errno !== 'EINVAL') throw thrown;
-    await runProgram('mv', ['--no-clobber', '--no-target-directory', copy, destinationFor(restore)]);
-  }
-  await withDirectory(folder, flush);
-  return { path, parent: null, stream_bytes: streamBytes, nested: [], replaced: null };
+/** Copies one file or directory out of a backup, onto any filesystem. It appears only when the copy is done. */
+export async function restoreFiles(restoring: Restoring, given: string): Promise<void> {
+  const { catalog, origins, chosen, context, cleanup, request, result, destination } = restoring;
+  const members = await chooseNested(catalog, origins, chosen, context.log);
+  const meanings = meaningsOf(given, origins(chosen.series)).map((path) => locate(path, chosen, members.found));
+  const likeliest = meanings[0] as Located;
+  const above = dirname(destinationFor(destination, likeliest));
+  const folderFd = holdDirectory(above, cleanup);
+  // Only the addon and the shell can name a folder whose path is not UTF-8.
+  const folder = escapeRawBytes(above) === above ? above : `/proc/${process.pid}/fd/${folderFd}`;
+  const files = new FileRestore(restoring, folder);
+
+  let wanted: Located | undefined;
+  for (const meaning of meanings) wanted ??= (await files.has(meaning)) ? meaning : undefined;
+  nameWhatIsLeftOut(restoring, wanted ?? likeliest, members);
+  if (!wanted) throw notInBackup(likeliest);
+  await vouchFor(restoring, wanted);
+  result.path = destinationFor(destination, wanted);
+  if (request.dryRun) return previewFiles(restoring, wanted, folder);
+
+  const into = join(makeHolding(folder, restoring), 'copy');
+  mkdirSync(into);
+  await files.copy(wanted, into);
+  const copy = join(into, basename(wanted.subpath));
+  await flush(folderFd);
+  const failure = await failureOf(() => renameWithoutReplacing(copy, result.path));
+  // NFS and some FUSE filesystems cannot promise not to replace.
+  if (failure && failure.errno !== 'EINVAL') throw failure;
+  if (failure)
+    await runProgram('sh', [
+      '-c',
+      `exec mv --no-clobber --no-target-directory ${q(copy)} ${q(destinationFor(destination, wanted))}`,
+    ]);
+  await flush(folderFd);
 }

@@ -1,193 +1,182 @@
-import { lstatSync, mkdirSync } from 'node:fs';
+import { rmdirSync } from 'node:fs';
 import { basename, dirname, join } from 'node:path';
 import { type Cleanup, withCleanup } from '../../base/async.js';
-import type { Context } from '../../base/context.js';
-import { asError, failureOf, SnapferryError } from '../../base/errors.js';
+import { asError, failureOf } from '../../base/errors.js';
 import { uniqueSuffix } from '../../base/files.js';
-import { listSome, pathText, quote } from '../../base/text.js';
-import { holdSubvolume } from '../../hosts/local/descriptors.js';
-import { probe } from '../../hosts/local/probe.js';
-import { applyFlags, graft } from '../../native/recovery.js';
+import { isWithin } from '../../base/paths.js';
+import { listSome, quote } from '../../base/text.js';
+import { PRIVATE_FOLDER } from '../../hosts/host.js';
+import { holdSubvolume, statIfThere } from '../../hosts/local/descriptors.js';
+import { findPlaceholders, graft, makeStandIn, removePlaceholder } from '../../native/recovery.js';
 import { flush } from '../../native/subvolumes.js';
-import { exchange, renameWithoutReplacing } from '../../native/system.js';
-import type { TargetConfig } from '../../plan/job.js';
-import { SeriesNames } from '../../plan/names.js';
-import type { Backup } from '../../plan/transfers.js';
-import type { Catalog } from '../../series/catalog.js';
-import { RESTORE_BASE_PREFIX } from '../../series/restore-base.js';
-import { type Flagged, readFlags } from '../../series/side-records.js';
-import { type Fetched, Fetcher, findLocalCopies } from '../fetch.js';
+import { renameWithoutReplacing } from '../../native/system.js';
+import { dropOrphanedBases, noteRestoreIn, RESTORE_BASE_PREFIX } from '../../series/restore-base.js';
+import type { Flagged } from '../../series/side-records.js';
+import { findLocalCopies, type LocalCopy, NO_LOCAL_COPY, routeTo } from '../route.js';
 import { Workbench } from '../workbench.js';
-import { type Chosen, chooseNested } from './choose.js';
+import { chooseNested, type Members } from './choose.js';
+import { checkDestination, type Destination } from './destination.js';
+import { restoreFlags, setFlags } from './flags.js';
+import type { Located } from './locate.js';
+import { obtain, SALVAGE_HINT, vouchFor } from './obtain.js';
+import { previewSubvolume } from './preview.js';
+import { planReplacement, replaceSubvolume } from './replace.js';
+import type { Restoring } from './restoring.js';
 
-export interface SubvolumeRestore {
-  catalog: Catalog;
-  config: TargetConfig;
-  chosen: Chosen;
-  path: string;
-  replace: boolean;
-  incremental: boolean;
-  context: Context;
-  cleanup: Cleanup;
-  warn(message: string): void;
-}
-
-export interface Restored {
-  path: string;
-  parent: string | null;
-  stream_bytes: number;
-  nested: string[];
-  /** Where the subvolume that was replaced now is. */
-  replaced: string | null;
-}
-
+/** One restored subvolume. */
 interface Piece {
-  /** From the outermost subvolume. */
+  /** From the outermost one. */
   path: string;
-  /** The descriptors of both stay open only in the outermost piece, and in those that have flags to set. */
-  base: Fetched;
-  root: number;
-  flags: Flagged[];
+  /** The received copy, if the next backup may build on it. */
+  base: string | undefined;
+  locking: Flagged[];
+  /** Where it had nested subvolumes, if it is a snapshot that shows that. */
+  placeholders: string[];
 }
 
-function checkDestination({ path: given, replace }: SubvolumeRestore): { path: string; exists: boolean } {
-  const place = probe(given);
-  const { path, exists } = place;
-  if (exists && !replace) {
-    throw new SnapferryError('NAME_TAKEN', `${quote(given)} already exists`, {
-      hint: 'Choose a new path, or use --replace, which keeps what is there under another name.',
-    });
-  }
-  if (exists && place.mountPoint === path) {
-    throw new SnapferryError('NAME_TAKEN', `${quote(given)} is a mount point, and cannot be replaced here`, {
-      hint: 'Mount the top-level subvolume (subvolid=5), and name its path there.',
-    });
-  }
-  if (exists && !place.subvolume)
-    throw new SnapferryError('NOT_A_SUBVOLUME', `${quote(given)} is not a subvolume, so it is not replaced`);
-  if (!place.parentExists || place.unmountedAt)
-    throw new SnapferryError(
-      'NOT_FOUND',
-      `${quote(place.unmountedAt ?? dirname(path))} does not exist or is not mounted`,
-    );
-  if (!place.filesystemUuid) {
-    throw new SnapferryError('NOT_BTRFS', `${quote(given)} is not on btrfs`, {
-      hint: 'To get the files onto another filesystem, use --path .',
-    });
-  }
-  return { path, exists };
-}
-
-async function setFlags({ context, warn }: SubvolumeRestore, piece: Piece, flags: readonly Flagged[]): Promise<void> {
-  for (const flagged of flags) {
-    const failure = await failureOf(() => applyFlags(piece.root, piece.base.fd, flagged, context.signal));
-    // A file may be half written again after any other failure.
-    if (failure && !['ENOENT', 'EINVAL', 'EOPNOTSUPP'].includes(failure.errno ?? '')) throw failure;
-    if (failure)
-      warn(
-        `cannot set the flags ${flagged.flags} of ${quote(pathText(Buffer.from(flagged.path, 'hex')))}: ${failure.message}`,
-      );
-  }
-}
-
-/** An immutable or append-only directory can be neither moved nor cleared away, so those flags come last. */
-const isLocking = ({ flags }: Flagged): boolean => /[ia]/.test(flags);
-
-/** Plain folders stand in for a subvolume on the way that has no backup. No symlink is followed. */
-function makeWayTo(root: string, path: string): void {
-  let folder = root;
-  for (const part of path.split('/').slice(0, -1)) {
-    folder = join(folder, part);
-    const status = lstatSync(folder, { throwIfNoEntry: false });
-    if (!status) mkdirSync(folder, 0o700);
-    else if (!status.isDirectory()) return;
-  }
-}
-
-function putInPlace(built: string, path: string, exists: boolean): string | null {
-  if (!exists) {
-    renameWithoutReplacing(built, path);
-    return null;
-  }
-  const names = new SeriesNames(`${basename(path)}.replaced-`);
-  for (const taken: string[] = []; ; ) {
-    const aside = join(dirname(path), names.next(Date.now(), taken));
-    try {
-      renameWithoutReplacing(built, aside);
-    } catch (thrown) {
-      if (asError(thrown).errno !== 'EEXIST') throw thrown;
-      taken.push(basename(aside));
-      continue;
-    }
-    // Swapping from here means that the old subvolume is never in a folder that gets cleared.
-    exchange(aside, path);
-    return aside;
-  }
-}
-
-export async function restoreSubvolume(restore: SubvolumeRestore): Promise<Restored> {
-  const { catalog, chosen, context, cleanup } = restore;
-  const { path, exists } = checkDestination(restore);
-  const { found, lacking, leftOut } = await chooseNested(catalog, chosen, context.log);
+function nameWhatIsLeftOut({ chosen, context, result, warn }: Restoring, { lacking, leftOut }: Members): void {
   for (const each of lacking)
-    restore.warn(`the nested subvolume ${quote(each)} has no backup from the same run, and is left out`);
-  const unexpected = leftOut.filter(({ reason }) => reason !== 'excluded' && reason !== 'volume');
-  const names = (list: typeof leftOut): string =>
+    warn(`the nested subvolume ${quote(each)} has no backup from the same run, and is left out`);
+  const isIntended = ({ reason }: (typeof leftOut)[number]): boolean => reason === 'excluded' || reason === 'volume';
+  const names = (intended: boolean): string =>
     listSome(
-      list.map((each) => quote(each.path)),
+      leftOut.flatMap((each) => (isIntended(each) === intended ? quote(each.path) : [])),
       20,
     );
-  if (unexpected.length > 0)
-    restore.warn(
-      `${chosen.entry.name} was made without these subvolumes, so they are not restored: ${names(unexpected)}`,
-    );
-  const intended = leftOut.filter((each) => !unexpected.includes(each));
-  if (intended.length > 0)
-    context.log.info(`Not in this backup, being excluded or volumes of their own: ${names(intended)}`);
-  const wanted = [{ ...chosen, path: '' }, ...found];
+  if (names(false))
+    warn(`${chosen.entry.name} was made without these subvolumes, so they are not restored: ${names(false)}`);
+  if (names(true)) context.log.info(`Not in this backup, being excluded or volumes of their own: ${names(true)}`);
+  result.left_out = [...lacking, ...leftOut.map(({ path }) => path)];
+}
 
+/** Builds the subvolumes on the workbench, each inside the one before. */
+class Builder {
+  readonly pieces: Piece[] = [];
+  readonly path: string;
+  private root: number | undefined;
+
+  constructor(
+    private readonly restoring: Restoring,
+    private readonly bench: Workbench,
+  ) {
+    this.path = join(bench.path, bench.newName());
+  }
+
+  localCopy(cleanup: Cleanup): LocalCopy {
+    const { incremental } = this.restoring.request;
+    return incremental === false ? NO_LOCAL_COPY : (backup) => findLocalCopies(this.bench.fd, backup, cleanup)[0];
+  }
+
+  private async add(wanted: Located, isTrusted: boolean, step: Cleanup): Promise<void> {
+    const { restoring, bench } = this;
+    const { context, result, warn } = restoring;
+    const { path, entry } = wanted;
+    const fetched = await obtain(restoring, bench, wanted, this.localCopy(step), step);
+    if (this.root === undefined) {
+      await graft(fetched.fd, bench.fd, '.', basename(this.path));
+      this.root = holdSubvolume(this.path, restoring.cleanup);
+      result.parent = fetched.parent ?? null;
+    } else {
+      makeStandIn(this.root, dirname(path));
+      await graft(fetched.fd, this.root, dirname(path), basename(path));
+      result.nested.push(path);
+    }
+    result.stream_bytes += fetched.streamBytes;
+    const own = holdSubvolume(join(this.path, path), step);
+    const locking = await restoreFlags(restoring, bench, entry, fetched, own);
+    const found = fetched.path ? [] : await findPlaceholders(fetched.fd, context.signal);
+    for (const each of found) removePlaceholder(own, each);
+    // Those in a snapshot folder stand for earlier snapshots.
+    const placeholders = found.filter(
+      (each) => !statIfThere(own, join(dirname(each), PRIVATE_FOLDER)) || !each.includes('/'),
+    );
+    const skipped = [
+      ...new Set(fetched.skippedXattrs.map((each) => `${each.name} of ${quote(join(path, each.path))}`)),
+    ];
+    if (skipped.length > 0) warn(`this disk rejects xattrs, which are left out: ${listSome(skipped, 5)}`);
+    const isExact = isTrusted && !fetched.isSalvaged && skipped.length === 0;
+    const base = isExact ? fetched.path : undefined;
+    this.pieces.push({ path, base, locking, placeholders: placeholders.map((each) => join(path, each)) });
+  }
+
+  /** A salvage does without a nested subvolume of which nothing is left. */
+  async addAll(wanted: Map<Located, boolean>): Promise<void> {
+    const { request, result } = this.restoring;
+    for (const [each, isTrusted] of wanted) {
+      const failure = await failureOf(() => withCleanup((step) => this.add(each, isTrusted, step)));
+      if (failure && !(request.salvage && failure.code === 'DAMAGED' && this.root !== undefined)) throw failure;
+      if (failure) result.incomplete.push({ path: each.path, problem: failure.message, ranges: [] });
+    }
+  }
+
+  /** Puts an empty directory in the place of each subvolume that is not restored. */
+  async addStandIns({ isRecorded }: Members): Promise<void> {
+    const { chosen, result, warn } = this.restoring;
+    const known = new Set([...result.left_out, ...result.nested]);
+    const unnamed = this.pieces.flatMap(({ placeholders }) => placeholders).filter((path) => !known.has(path));
+    if (!isRecorded && unnamed.length > 0) {
+      warn(`${chosen.entry.name} has nothing of the subvolumes at ${listSome(unnamed.map(quote), 20)}`);
+      result.left_out.push(...unnamed);
+    }
+    let outer: string | undefined;
+    for (const path of [...result.left_out, ...unnamed].map((each) => `${each}/`).sort()) {
+      if (outer !== undefined && isWithin(path, outer)) continue;
+      outer = path;
+      const failure = await failureOf(() => makeStandIn(this.root as number, path));
+      if (failure) warn(`cannot make a directory in the place of ${quote(path)}: ${failure.message}`);
+    }
+  }
+}
+
+async function putInPlace(restoring: Restoring, built: string, destination: Destination): Promise<void> {
+  if (destination.occupant === 'subvolume') return replaceSubvolume(restoring, built, destination);
+  if (destination.occupant) rmdirSync(destination.path);
+  renameWithoutReplacing(built, destination.path);
+}
+
+async function keepBases({ context }: Restoring, bench: Workbench, pieces: Piece[], filesystem: string): Promise<void> {
+  const bases = pieces.flatMap(({ base }) => base ?? []);
+  const failure = await failureOf(async () => {
+    await dropOrphanedBases(bench.directory, context.log);
+    if (bases.length > 0) noteRestoreIn(bench.directory, filesystem);
+  });
+  if (failure) context.log.debug(`cannot keep track of the copies in ${bench.path}: ${failure.message}`);
+  for (const base of bases) renameWithoutReplacing(base, join(bench.path, RESTORE_BASE_PREFIX + uniqueSuffix()));
+}
+
+export async function restoreSubvolume(restoring: Restoring): Promise<void> {
+  const { catalog, origins, chosen, context, cleanup, request, result } = restoring;
+  const destination = checkDestination(restoring.destination, request.replace === true, chosen.entry.name);
+  const { path, occupant } = destination;
+  result.path = path;
+  const members = await chooseNested(catalog, origins, chosen, context.log);
+  nameWhatIsLeftOut(restoring, members);
+  const wanted = new Map<Located, boolean>();
+  for (const each of [{ ...chosen, path: '.' }, ...members.found].map((member) => ({ ...member, subpath: '.' })))
+    wanted.set(each, await vouchFor(restoring, each));
+
+  if (request.dryRun) {
+    result.nested = members.found.map((each) => each.path);
+    if (occupant === 'subvolume') result.moved = (await planReplacement(path, result.nested)).moving;
+    return previewSubvolume(restoring, [...wanted.keys()], dirname(path), occupant === 'subvolume' ? path : null);
+  }
   const bench = await Workbench.in(dirname(path), cleanup, context);
-  const fetcher = new Fetcher(catalog, restore.config, bench, context);
-  const localCopy =
-    (holder: Cleanup) =>
-    (backup: Backup): number | undefined =>
-      restore.incremental ? findLocalCopies(bench.fd, backup, holder)[0] : undefined;
-  for (const { entry } of wanted) await withCleanup(async (step) => fetcher.chainTo(entry, localCopy(step)));
-
-  const name = bench.newName();
-  const pieces: Piece[] = [];
-  for (const each of wanted) {
-    const flags = await readFlags(catalog.target, each.entry.lineage, context.log);
-    const place = `${name}/${each.path}`.replace(/\/$/, '');
-    await withCleanup(async (step) => {
-      const holder = pieces.length === 0 || flags.length > 0 ? cleanup : step;
-      const base = await fetcher.fetch(each.entry, each.series, localCopy(holder), holder);
-      if (each.path) makeWayTo(join(bench.path, name), each.path);
-      await graft(base.fd, pieces[0]?.root ?? bench.fd, each.path ? dirname(each.path) : '.', basename(place));
-      pieces.push({ path: each.path, base, root: holdSubvolume(join(bench.path, place), holder), flags });
-    });
-  }
-  for (const piece of pieces)
-    await setFlags(
-      restore,
-      piece,
-      piece.flags.map((each) => ({ ...each, flags: each.flags.replace(/[ia]/g, '') })),
+  const builder = new Builder(restoring, bench);
+  // A broken chain is found before anything is fetched.
+  for (const { entry, series } of request.salvage || !catalog.target.isChained ? [] : wanted.keys()) {
+    await withCleanup(async (step) => routeTo(catalog, entry, series, builder.localCopy(step))).catch((thrown) =>
+      Promise.reject(asError(thrown).withHint(SALVAGE_HINT)),
     );
+  }
+  await builder.addAll(wanted);
+  await builder.addStandIns(members);
   await flush(bench.fd);
 
-  const replaced = putInPlace(join(bench.path, name), path, exists);
-  for (const piece of pieces) {
-    await setFlags(restore, piece, piece.flags.filter(isLocking));
-    // The next backup builds on it.
-    if (piece.base.path)
-      renameWithoutReplacing(piece.base.path, join(bench.path, RESTORE_BASE_PREFIX + uniqueSuffix()));
-  }
+  await putInPlace(restoring, builder.path, destination);
+  for (const piece of builder.pieces.filter(({ locking }) => locking.length > 0))
+    await withCleanup((step) =>
+      setFlags(restoring, holdSubvolume(join(path, piece.path), step), undefined, piece.locking),
+    );
+  await keepBases(restoring, bench, builder.pieces, destination.filesystem);
   await flush(bench.fd);
-  return {
-    path,
-    parent: pieces[0]?.base.parent ?? null,
-    stream_bytes: pieces.reduce((sum, { base }) => sum + base.streamBytes, 0),
-    nested: found.map((each) => each.path),
-    replaced,
-  };
 }

@@ -1,32 +1,47 @@
 import type { Context } from '../../base/context.js';
+import type { Connections } from '../../hosts/connections.js';
 import type { Finding } from '../../native/recovery.js';
 import type { TargetConfig } from '../../plan/job.js';
 import type { Entry } from '../../plan/transfers.js';
 import type { Catalog, CatalogSeries } from '../../series/catalog.js';
+import type { Problem, VerifyLevel } from '../../series/damage.js';
+import type { Origin } from '../origin.js';
 
 export interface VerifyRequest {
-  level: 'metadata' | 'stream' | 'full';
+  level: VerifyLevel;
   prefix?: string | undefined;
   snapshot?: string | undefined;
-  /** Any path on the filesystem that has the snapshots. By default, the source that the target has on record. */
-  source?: string | undefined;
+  /** Places on filesystems that have the snapshots, or other backups. The source's own is found without this. */
+  sources?: TargetConfig[] | undefined;
   scratch?: string | undefined;
+  repair?: boolean | undefined;
+  /** With `repair`: only find out what could be repaired. */
+  dryRun?: boolean | undefined;
 }
 
-export interface BackupVerdict {
-  name: string;
+export interface Verdict {
   /** Whether it was compared with its snapshot. */
   compared: boolean;
   /** `path` is a file in the backup, or of the archive; `.` is the whole. */
-  problems: Finding[];
+  problems: Problem[];
+  /** What is wrong with its snapshot, and so could not be compared. */
+  ofSource: Finding[];
 }
 
-/** One series on its way through the levels, each of which adds to `verdicts`. */
+/** One series of a store that is being checked. */
 export interface Check {
   catalog: Catalog;
   config: TargetConfig;
   series: CatalogSeries;
-  verdicts: Map<Entry, BackupVerdict>;
+  origin: Origin;
   request: VerifyRequest;
+  connections: Connections;
   context: Context;
+}
+
+/** Each level adds to these. */
+export type Verdicts = Map<Entry, Verdict>;
+
+export function addProblems(verdict: Verdict | undefined, level: VerifyLevel, findings: readonly Finding[]): void {
+  verdict?.problems.push(...findings.map((finding) => ({ ...finding, level })));
 }

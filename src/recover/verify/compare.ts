@@ -1,64 +1,99 @@
-import { hostname } from 'node:os';
 import { type Cleanup, withCleanup } from '../../base/async.js';
-import { unlessMissing } from '../../base/errors.js';
+import { watchProgress } from '../../base/context.js';
+import { asError, hasErrno } from '../../base/errors.js';
 import { holdDirectory, holdSubvolume } from '../../hosts/local/descriptors.js';
-import { compareTrees } from '../../native/recovery.js';
+import { holdUnmapped } from '../../hosts/local/unmapped.js';
+import { compareTrees, type Finding, UNREADABLE_DATA } from '../../native/recovery.js';
 import { filesystemInfo, subvolumeInfo } from '../../native/subvolumes.js';
 import type { Entry } from '../../plan/transfers.js';
 import { readSkippedXattrNames } from '../../series/side-records.js';
 import { BtrfsTarget } from '../../targets/btrfs-target.js';
-import { Fetcher, findLocalCopies } from '../fetch.js';
+import { Fetcher } from '../fetch.js';
+import { findSourceFilesystem } from '../origin.js';
+import { findLocalCopies } from '../route.js';
 import { DEFAULT_SCRATCH, Workbench } from '../workbench.js';
-import type { Check } from './check.js';
+import { addProblems, type Check, type Verdicts } from './check.js';
+import { checkStoredBytes } from './stored-bytes.js';
 
-/** A descriptor on the source's filesystem, if that is on this machine. */
-function holdSource({ series, request }: Check, cleanup: Cleanup): number | undefined {
-  if (request.source !== undefined) return holdDirectory(request.source, cleanup);
-  const { host, source = '', filesystem } = series.claim?.owner ?? {};
-  const fd = host === hostname() ? unlessMissing(() => holdDirectory(source, cleanup)) : undefined;
-  return fd !== undefined && filesystemInfo(fd)?.uuid === filesystem ? fd : undefined;
+/** Descriptors on the filesystems of this machine that may have the snapshots. */
+function holdSources({ origin, request }: Check, cleanup: Cleanup): number[] {
+  const given = (request.sources ?? []).flatMap(({ location }) =>
+    location.kind === 'btrfs' && !location.ssh ? location.path : [],
+  );
+  const paths = given.length > 0 ? given : [findSourceFilesystem(origin) ?? []].flat();
+  return paths.map((path) => holdDirectory(path, cleanup)).filter((fd) => filesystemInfo(fd));
 }
 
-/** Returns the entries whose stored bytes this has not read. */
-export async function compareWithSource(check: Check, cleanup: Cleanup): Promise<Entry[]> {
-  const { catalog, verdicts, context, request } = check;
+/** Compares what it can. Returns the comparisons that failed, and why. */
+async function compareAll(check: Check, verdicts: Verdicts, cleanup: Cleanup): Promise<Map<Entry, Failure>> {
+  const { catalog, context, request } = check;
   const { target } = catalog;
-  const source = holdSource(check, cleanup);
+  const sources = holdSources(check, cleanup);
   const ignored = await readSkippedXattrNames(target, context.log);
-  const withSnapshot = <T>(entry: Entry, work: (fd: number | undefined) => Promise<T>): Promise<T> =>
+  const failures = new Map<Entry, Failure>();
+  const withSnapshot = <T>(entry: Entry, work: (fd: number | undefined, step: Cleanup) => Promise<T>): Promise<T> =>
     withCleanup((step) => {
-      const copies = source !== undefined && filesystemInfo(source) ? findLocalCopies(source, entry, step) : [];
+      const copies = sources.flatMap((source) => findLocalCopies(source, entry, step));
       // The backup can be on that filesystem too, and is no witness for itself.
-      return work(copies.find((fd) => subvolumeInfo(fd).uuid !== entry.lineage.uuid));
+      const snapshot = copies.find((fd) => subvolumeInfo(fd).uuid !== entry.lineage.uuid);
+      return work(snapshot, step);
     });
   const compare = (entry: Entry, copy: number): Promise<void> =>
-    withSnapshot(entry, async (snapshot) => {
+    withSnapshot(entry, async (snapshot, step) => {
       const verdict = verdicts.get(entry);
-      if (snapshot === undefined || !verdict) return;
-      const report = (doneBytes: number, finished = false): void =>
-        context.onProgress?.({ label: entry.name, doneBytes, totalBytes: undefined, finished });
-      verdict.problems.push(
-        ...(await compareTrees(snapshot, copy, ignored, {
-          signal: context.signal,
-          onProgress: context.onProgress && report,
-        })),
-      );
-      verdict.compared = true;
-      report(0, true);
+      if (!verdict || snapshot === undefined) return;
+      const watch = watchProgress(context, entry.name, async () => undefined);
+      step.add(() => watch?.end());
+      const [original, own] = [await holdUnmapped(snapshot, step), await holdUnmapped(copy, step)];
+      try {
+        const found = await compareTrees(original, own, ignored, { signal: context.signal, onProgress: watch?.update });
+        for (const each of found.ofCopy)
+          addProblems(verdict, each.problem === UNREADABLE_DATA ? 'stream' : 'full', [each]);
+        Object.assign(verdict, { compared: true, ofSource: found.ofOriginal });
+      } catch (thrown) {
+        if (!hasErrno(thrown, 'EIO', 'EUCLEAN')) throw thrown;
+        failures.set(entry, { finding: { path: '.', problem: asError(thrown).message }, mayBeOfSource: true });
+      }
     });
 
   const entries = [...verdicts.keys()];
   if (target instanceof BtrfsTarget && target.host.urlPrefix === '') {
     for (const entry of entries)
       await withCleanup((step) => compare(entry, holdSubvolume(target.pathOf(entry.name), step)));
-    return entries.filter((entry) => !verdicts.get(entry)?.compared);
+    return failures;
   }
   const tried: Entry[] = [];
   for (const entry of entries)
     if (target.isChained || (await withSnapshot(entry, async (fd) => fd !== undefined))) tried.push(entry);
-  if (tried.length === 0) return entries;
+  if (tried.length === 0) return failures;
   const bench = await Workbench.anywhere(request.scratch ?? DEFAULT_SCRATCH, cleanup, context);
-  const failures = await new Fetcher(catalog, check.config, bench, context).replay(tried, check.series, compare);
-  for (const [entry, { message }] of failures) verdicts.get(entry)?.problems.push({ path: '.', problem: message });
-  return entries.filter((entry) => !tried.includes(entry) || failures.has(entry));
+  const fetcher = new Fetcher(catalog, check.config, bench, context);
+  for (const [entry, { message }] of await fetcher.replay(tried, check.series, compare))
+    failures.set(entry, { finding: { path: '.', problem: message }, mayBeOfSource: false });
+  return failures;
+}
+
+interface Failure {
+  finding: Finding;
+  mayBeOfSource: boolean;
+}
+
+/** Also reads the stored bytes that no comparison has. */
+export async function compareWithSource(check: Check, verdicts: Verdicts): Promise<void> {
+  const { target } = check.catalog;
+  const failures = await withCleanup((cleanup) => compareAll(check, verdicts, cleanup));
+  // A trial restore reads all of an archive. From a server it passes over what the sender has in its cache, or sent before.
+  const isRead = (entry: Entry): boolean =>
+    !failures.has(entry) &&
+    (target.isChained ||
+      (target instanceof BtrfsTarget && !target.host.urlPrefix && verdicts.get(entry)?.compared === true));
+  const unread = [...verdicts.keys()].filter((entry) => !isRead(entry));
+  if (unread.length > 0) await checkStoredBytes(check, verdicts, unread);
+  // The stored bytes tell whose fault a failure was, and say it better.
+  for (const [entry, verdict] of verdicts) {
+    const failure = failures.get(entry);
+    if (!failure || verdict.problems.length > 0) continue;
+    if (failure.mayBeOfSource) verdict.ofSource.push(failure.finding);
+    else addProblems(verdict, 'full', [failure.finding]);
+  }
 }

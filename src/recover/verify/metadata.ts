@@ -1,25 +1,34 @@
 import { quote } from '../../base/text.js';
-import { isIntact } from '../../plan/identity.js';
 import { ArchiveTarget } from '../../targets/archive/archive-target.js';
-import type { Check } from './check.js';
+import { tamperingWith } from '../tampering.js';
+import { addProblems, type Check, type Verdicts } from './check.js';
 
-export function checkMetadata({ catalog, series, verdicts }: Check): void {
-  const { target, named } = catalog;
-  const hasBackups = series.claim !== undefined || series.entries.some(({ lineage }) => lineage.receivedUuid);
-  for (const [entry, { problems }] of verdicts) {
-    const add = (problem: string): unknown => problems.push({ path: '.', problem });
-    if (target instanceof ArchiveTarget) {
-      problems.push(...target.archiveOf(entry).defects.map(({ file, problem }) => ({ path: file, problem })));
-      const seen = new Set([entry.name]);
-      for (let name = entry.needs; name !== undefined; name = named(name)?.needs) {
-        const isSound = !seen.has(name) && named(name)?.lineage.readOnly;
-        seen.add(name);
-        if (isSound) continue;
-        add(`its chain is broken: the archive ${quote(name)} is ${named(name) ? 'damaged' : 'missing'}`);
-        break;
-      }
-    } else if (!entry.lineage.readOnly) add('it is writable');
-    else if (!isIntact(entry.lineage)) add('it was changed after it was received');
-    else if (hasBackups && !entry.lineage.receivedUuid) add('it has no received UUID, so it is not a whole backup');
+export function checkMetadata({ catalog, series }: Check, verdicts: Verdicts): void {
+  const { target } = catalog;
+  const tampering = tamperingWith(series);
+  for (const [entry, verdict] of verdicts) {
+    const problem = tampering(entry);
+    const findings =
+      target instanceof ArchiveTarget
+        ? target.archiveOf(entry).defects.map(({ file, problem }) => ({ path: file, problem }))
+        : problem && [{ path: '.', problem }];
+    addProblems(verdict, 'metadata', findings || []);
+  }
+}
+
+/** An archive is only as sound as those that it builds on. Comes last, when their own problems are known. */
+export function checkChains({ catalog }: Check, verdicts: Verdicts): void {
+  const own = new Map([...verdicts].map(([{ name }, { problems }]) => [name, problems[0]?.level]));
+  for (const [entry, verdict] of verdicts) {
+    const seen = new Set([entry.name]);
+    for (let name = entry.needs; name !== undefined; name = catalog.named(name)?.needs) {
+      const link = catalog.named(name);
+      const isWhole = !seen.has(name) && link?.lineage.readOnly;
+      seen.add(name);
+      if (isWhole && own.get(name) !== 'stream') continue;
+      const problem = `its chain is broken: the archive ${quote(name)} is ${link ? 'damaged' : 'missing'}`;
+      addProblems(verdict, isWhole ? 'stream' : 'metadata', [{ path: '.', problem }]);
+      break;
+    }
   }
 }

@@ -1,10 +1,11 @@
 import type { Entry } from '../../plan/transfers.js';
 import { ArchiveTarget } from '../../targets/archive/archive-target.js';
 import { BtrfsTarget } from '../../targets/btrfs-target.js';
-import type { Check } from './check.js';
+import { addProblems, type Check, type Verdicts } from './check.js';
 
 export async function checkStoredBytes(
-  { catalog: { target }, verdicts, context }: Check,
+  { catalog: { target }, context }: Check,
+  verdicts: Verdicts,
   entries: Entry[],
 ): Promise<void> {
   if (target instanceof BtrfsTarget) {
@@ -12,7 +13,7 @@ export async function checkStoredBytes(
       entries.map(({ name }) => name),
       context.signal,
     );
-    for (const [index, entry] of entries.entries()) verdicts.get(entry)?.problems.push(...(findings[index] ?? []));
+    for (const [index, entry] of entries.entries()) addProblems(verdicts.get(entry), 'stream', findings[index] ?? []);
   }
   for (const entry of entries) {
     const verdict = verdicts.get(entry);
@@ -21,6 +22,7 @@ export async function checkStoredBytes(
       path: file,
       problem,
     }));
-    verdict.problems.push(...found.filter(({ path }) => !verdict.problems.some((known) => known.path === path)));
+    const isNew = ({ path }: { path: string }): boolean => !verdict.problems.some((known) => known.path === path);
+    addProblems(verdict, 'stream', found.filter(isNew));
   }
 }

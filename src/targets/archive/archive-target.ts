@@ -1,16 +1,16 @@
 import { randomUUID } from 'node:crypto';
 import { mapLimited } from '../../base/async.js';
-import { asError, SnapferryError } from '../../base/errors.js';
+import { asError, SnapferryError, usageError } from '../../base/errors.js';
 import { findProgram } from '../../base/process.js';
 import { isRecord, parseJson, readState } from '../../base/state-file.js';
 import { quote } from '../../base/text.js';
-import type { SinkLeg, SourceLeg } from '../../hosts/carry.js';
+import type { SinkLeg } from '../../hosts/carry.js';
 import type { Connections } from '../../hosts/connections.js';
 import { type Lock, PRIVATE_FOLDER } from '../../hosts/host.js';
 import { acquire } from '../../hosts/locks.js';
 import type { StreamFormat } from '../../native/transfer.js';
 import { lineageOfStream } from '../../plan/identity.js';
-import type { TargetConfig } from '../../plan/job.js';
+import { ARCHIVE_COMPRESSIONS, type ArchiveSettings, type TargetConfig } from '../../plan/job.js';
 import { locationText } from '../../plan/location.js';
 import { placesInChains } from '../../plan/order.js';
 import type { SpaceInfo } from '../../plan/space.js';
@@ -29,6 +29,17 @@ const REMOVING_SUFFIX = '.removing';
 const recordName = (name: string): string => `${PRIVATE_FOLDER}/${name}`;
 /** These name paths, which an encrypted archive must not give away. */
 const namesFiles = (record: string): boolean => /^record-|\.(flags|skipped-xattrs)\.json$/.test(record);
+
+/** An archive that is made anew is compressed as it was, and never loses its encryption. */
+function settingsLike({ name, encodings, manifest }: Archive, settings: ArchiveSettings): ArchiveSettings {
+  if (!manifest) throw new SnapferryError('UNSUPPORTED', `${quote(name)} is another tool's archive`);
+  const tool = encodings.find((ending) => ending === 'age' || ending === 'gpg');
+  if (tool && !settings.encrypt) throw usageError(`${quote(name)} is encrypted, so --${tool}-recipient is needed`);
+  const compress = ARCHIVE_COMPRESSIONS.find(
+    (each) => encoders({ ...settings, compress: each, encrypt: undefined }).endings[0] === encodings[0],
+  );
+  return { ...settings, compress: compress ?? 'none' };
+}
 
 /** Send streams kept as files, on storage that is not btrfs. */
 export class ArchiveTarget implements Target {
@@ -152,7 +163,9 @@ export class ArchiveTarget implements Target {
   }
 
   receive(delivery: Delivery, signal: AbortSignal): Promise<SinkLeg> {
-    return new Upload(this.store, this.config.archive, delivery, signal).start();
+    const replaced = delivery.replace ? this.archiveOf(delivery.snapshot) : undefined;
+    const settings = replaced ? settingsLike(replaced, this.config.archive) : this.config.archive;
+    return new Upload(this.store, settings, delivery, signal, replaced?.manifest).start();
   }
 
   archiveOf({ name }: Backup): Archive {
@@ -162,8 +175,8 @@ export class ArchiveTarget implements Target {
   }
 
   /** The stream of one archive, decoded. */
-  async send(backup: Backup, signal: AbortSignal): Promise<SourceLeg> {
-    return openArchive(this.store, this.archiveOf(backup), this.config.archive, signal);
+  async send(backup: Backup, signal: AbortSignal, salvage = false): Promise<ReturnType<typeof openArchive>> {
+    return openArchive(this.store, this.archiveOf(backup), this.config.archive, signal, salvage);
   }
 
   findDamage(backup: Backup, signal: AbortSignal): Promise<Archive['defects']> {

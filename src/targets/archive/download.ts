@@ -70,23 +70,38 @@ async function decodePart(
   if (failure) throw failure;
 }
 
-/** The archive's stream, decoded. */
-export function openArchive(store: Store, archive: Archive, settings: ArchiveSettings, signal: AbortSignal): SourceLeg {
+/** The archive's stream, decoded. To `salvage` it goes on with the next part after one that is damaged or missing. */
+export function openArchive(
+  store: Store,
+  archive: Archive,
+  settings: ArchiveSettings,
+  signal: AbortSignal,
+  salvage = false,
+): SourceLeg & { spec: { fd: number } } {
   const decoders = archive.encodings.toReversed().map((ending) => decoder(ending, settings));
   const filters: Filter[] = decoders.length > 0 ? decoders : [['cat']];
   const pipe = makePipe('read');
+  const defectsOf = (files: readonly StoredFile[]): Archive['defects'] =>
+    archive.defects.filter((defect) => files.some(({ file }) => file === defect.file));
   const feeding = failureOf(async () => {
-    for (const files of archive.parts) await decodePart(store, files, filters, pipe.write, signal);
+    for (const files of archive.parts) {
+      const failure = await failureOf(() => decodePart(store, files, filters, pipe.write, signal));
+      // A wrong key is no damage.
+      const isDamaged = async (): Promise<boolean> =>
+        (await findDamagedFiles(store, { parts: [files], defects: defectsOf(files) }, signal)).length > 0;
+      if (failure && !(salvage && failure.errno !== 'EPIPE' && (await isDamaged()))) throw failure;
+    }
   }).finally(() => closeSync(pipe.write));
   const finish: SourceLeg['finish'] = async (failure, abandoned) => {
     closeSync(pipe.read);
     const own = await feeding;
     if (abandoned || signal.aborted || !(own ?? failure)) return;
     if (own?.code === 'DAMAGED' || own?.code === 'MISSING_PROGRAM') throw own;
+    if (salvage) throw own ?? failure;
     // A decoder trips over damage before the end of the file shows it.
     const defects = await findDamagedFiles(store, archive, signal);
     if (defects.length > 0) throw damagedError(defects);
     throw own && own.errno !== 'EPIPE' ? own : failure;
   };
-  return { spec: { fd: pipe.read }, finish };
+  return { spec: { fd: pipe.read, resync: salvage }, finish };
 }

@@ -4,7 +4,7 @@ import type { Lock } from '../../hosts/host.js';
 import type { Channel } from '../../hosts/ssh/connection.js';
 import { RemoteFiles } from '../../hosts/ssh/remote-files.js';
 import { RemoteLocks } from '../../hosts/ssh/remote-locks.js';
-import type { RemoteShell } from '../../hosts/ssh/remote-shell.js';
+import { type RemoteShell, uncacheCommand } from '../../hosts/ssh/remote-shell.js';
 import { readUntil } from '../../native/system.js';
 import type { TargetConfig } from '../../plan/job.js';
 import { plainSpace, type SpaceInfo } from '../../plan/space.js';
@@ -77,7 +77,9 @@ export class SshStore implements Store {
   }
 
   async download(name: string, signal: AbortSignal): Promise<FileLink> {
-    const channel = await this.shell.open(`reading ${name}`, `cat ${q(this.pathOf(name))}`, signal);
+    const path = q(this.pathOf(name));
+    // What counts is what the disk holds.
+    const channel = await this.shell.open(`reading ${name}`, `${uncacheCommand(path)}; cat ${path}`, signal);
     return {
       fd: channel.output,
       finish: () => this.hangUp(channel, `reading ${name}`),

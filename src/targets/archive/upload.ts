@@ -1,7 +1,8 @@
 import { closeSync } from 'node:fs';
+import { SILENT } from '../../base/context.js';
 import { asError, failureOf, isInterruption, SnapferryError } from '../../base/errors.js';
 import { asFileName } from '../../base/paths.js';
-import { isRecord, parseJson, stateText } from '../../base/state-file.js';
+import { isRecord, parseJson, readState, stateText } from '../../base/state-file.js';
 import { quote } from '../../base/text.js';
 import type { Receipt, SinkLeg } from '../../hosts/carry.js';
 import { PRIVATE_FOLDER, stallMs } from '../../hosts/host.js';
@@ -28,7 +29,7 @@ interface Journal {
   /** Everything that decides what the parts hold. */
   recipe: string;
   parts: Part[];
-  /** The visible names that the parts are being given, and the manifest that will claim them. */
+  /** The visible names that the parts are being given or that they replace, and the manifest that tells which stay. */
   publishing?: { files: string[]; manifest: string };
 }
 
@@ -52,6 +53,8 @@ export class Upload {
     private readonly settings: ArchiveSettings,
     private readonly delivery: Delivery,
     private readonly signal: AbortSignal,
+    /** That of a damaged archive of the same snapshot. Writing the new manifest swaps the two in one step. */
+    private readonly replaced?: Manifest,
   ) {
     const { snapshot, parent, format, checkpoints } = delivery;
     const { compress, encrypt, partBytes } = settings;
@@ -77,13 +80,19 @@ export class Upload {
     return new Map([...sizes].map(([name, size]) => [`${PRIVATE_FOLDER}/${name}`, size]));
   }
 
+  private async removeUnclaimed({ files, manifest }: NonNullable<Journal['publishing']>): Promise<void> {
+    const [text] = (await this.store.list('')).has(manifest) ? await this.store.read([manifest]) : [];
+    const claimed =
+      text === undefined ? [] : readState(MANIFEST, text, manifest, SILENT)?.parts.map(({ file }) => file);
+    if (claimed) await this.store.remove(files.filter((file) => !claimed.includes(file)));
+  }
+
   /** The parts of an earlier try that can be kept. All else that it left is removed. */
   private async recover(): Promise<Part[]> {
     const staged = await this.stagedSizes();
     const [text] = staged.has(this.journalName) ? await this.store.read([this.journalName]) : [];
     const earlier = parseJournal(text);
-    if (earlier?.publishing && !(await this.store.list('')).has(earlier.publishing.manifest))
-      await this.store.remove(earlier.publishing.files);
+    if (earlier?.publishing) await this.removeUnclaimed(earlier.publishing);
     const usable = earlier?.recipe === this.journal.recipe && !earlier.publishing;
     if (usable && earlier.parts.every(({ size }, index) => staged.get(this.stagedName(index)) === size))
       return earlier.parts;
@@ -150,10 +159,13 @@ export class Upload {
     const { snapshot, parent, format, sideFile } = this.delivery;
     const { parts } = this.journal;
     const staged = await this.stagedSizes();
+    const old = this.replaced?.parts.map(({ file }) => file) ?? [];
+    const isTaken = old.some((file) => file.startsWith(`${asFileName(snapshot.name)}.btrfs`));
+    const stem = isTaken ? `${snapshot.name}.anew` : snapshot.name;
     const stored = parts.map(({ size, sha256 }, index) => {
       if (staged.get(this.stagedName(index)) !== size)
         throw new SnapferryError('INCOMPLETE', `the store does not have all of ${quote(this.stagedName(index))}`);
-      return { file: partName(snapshot.name, this.encoding.endings, index, parts.length), size, sha256 };
+      return { file: partName(stem, this.encoding.endings, index, parts.length), size, sha256 };
     });
     const manifest: Manifest = {
       name: snapshot.name,
@@ -169,13 +181,15 @@ export class Upload {
       parts: stored,
       side_text: sideFile?.text,
     };
-    const publishing = { files: stored.map(({ file }) => file), manifest: manifestName(snapshot.name) };
+    const files = stored.map(({ file }) => file);
+    const publishing = { files: [...files, ...old], manifest: manifestName(snapshot.name) };
     const present = await this.store.list('', asFileName(snapshot.name));
-    const taken = [...publishing.files, publishing.manifest].find((file) => present.has(file));
+    const taken = [...files, ...(this.replaced ? [] : [publishing.manifest])].find((file) => present.has(file));
     if (taken) throw new SnapferryError('NAME_TAKEN', `${quote(taken)} already exists at the destination`);
     await this.store.write(this.journalName, JSON.stringify({ ...this.journal, publishing }));
-    await this.store.move(publishing.files.map((file, index) => [this.stagedName(index), file]));
+    await this.store.move(files.map((file, index) => [this.stagedName(index), file]));
     await this.store.write(publishing.manifest, stateText(MANIFEST, manifest));
+    if (old.length > 0) await this.store.remove(old);
     await this.store.remove([this.journalName]);
   }
 

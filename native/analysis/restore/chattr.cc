@@ -1,4 +1,4 @@
-#include "analysis/chattr.h"
+#include "analysis/restore/chattr.h"
 
 #include <map>
 
@@ -38,13 +38,13 @@ std::string lettersOf(const InodeItem& inode, bool skipNoCompress) {
   return letters;
 }
 
-void rewriteWithoutCow(int root, int base, const std::string& path, const Cancel& cancel) {
+void toggleCow(int root, int base, const std::string& path, const Cancel& cancel) {
   const Fd from = openFileBeneath(base, path);
   const Fd to = openFileBeneath(root, path, O_WRONLY);
   const Stat status = statOf(from.get());
   const std::optional<std::string> capability = readXattr(to.get(), kCapability, path);
   check(::ftruncate(to.get(), 0), "empty", path);
-  setInodeFlags(to.get(), (inodeFlags(to.get(), path) & ~(FS_COMPR_FL | FS_NOCOMP_FL)) | FS_NOCOW_FL, path);
+  setInodeFlags(to.get(), (inodeFlags(to.get(), path) & ~(FS_COMPR_FL | FS_NOCOMP_FL)) ^ FS_NOCOW_FL, path);
   check(::ftruncate(to.get(), status.st_size), "set the size of", path);
   std::string buffer(kMiB, '\0');
   for (std::optional<uint64_t> at = nextData(from.get(), 0, path); at; at = nextData(from.get(), *at, path)) {
@@ -83,16 +83,21 @@ std::vector<FlaggedInode> findFlagged(int snapshot, uint64_t generation, const s
 void applyFlags(int root, int base, const std::string& path, const std::string& letters, const Cancel& cancel) {
   const bool isDirectory = S_ISDIR(statBeneath(root, path).st_mode);
   const Fd fd = isDirectory ? openDirectoryBeneath(root, path) : openFileBeneath(root, path);
+  int known = 0;
   int wanted = 0;
-  for (const Flag& flag : kFlags) wanted |= letters.find(flag.letter) != std::string::npos ? flag.forIoctl : 0;
-  const int missing = wanted & ~inodeFlags(fd.get(), path);
-  if ((missing & FS_NOCOW_FL) != 0 && !isDirectory) rewriteWithoutCow(root, base, path, cancel);
-  if (missing == 0) return;
-  // Writing can have made the kernel set `m`, which rules the other two out.
-  const int conflicting = (wanted & FS_NOCOW_FL) != 0    ? FS_NOCOMP_FL | FS_COMPR_FL
-                          : (wanted & FS_NOCOMP_FL) != 0 ? FS_COMPR_FL
-                                                         : 0;
-  setInodeFlags(fd.get(), (inodeFlags(fd.get(), path) | wanted) & ~conflicting, path);
+  for (const Flag& flag : kFlags) {
+    known |= flag.forIoctl;
+    if (letters.find(flag.letter) != std::string::npos) wanted |= flag.forIoctl;
+  }
+  const int present = inodeFlags(fd.get(), path);
+  if ((present & known) == wanted) return;
+  // Nothing else can change while these are set.
+  constexpr int kLocking = FS_IMMUTABLE_FL | FS_APPEND_FL;
+  if ((present & kLocking) != 0) setInodeFlags(fd.get(), present & ~kLocking, path);
+  if (((present ^ wanted) & FS_NOCOW_FL) != 0 && !isDirectory && base >= 0) toggleCow(root, base, path, cancel);
+  // Both rule compression out.
+  const int conflicting = (wanted & (FS_NOCOW_FL | FS_NOCOMP_FL)) != 0 ? FS_COMPR_FL : 0;
+  setInodeFlags(fd.get(), (inodeFlags(fd.get(), path) & ~known & ~conflicting) | wanted, path);
 }
 
 }  // namespace snapferry

@@ -19,8 +19,8 @@ struct FlaggedInode {
 std::vector<FlaggedInode> findFlagged(int snapshot, uint64_t generation, const std::vector<uint64_t>& known,
                                       bool skipNoCompress, const Cancel& cancel);
 
-// Sets the flags of `path` under `root`. NOCOW takes only on an empty file, so the data is written again from `base`,
-// a read-only copy of the same tree.
+// Gives `path` under `root` these flags and no others. NOCOW changes only on an empty file, so the data is written
+// again from `base`, a read-only copy of the same tree. Without a base, a file with data keeps that flag as it is.
 void applyFlags(int root, int base, const std::string& path, const std::string& letters, const Cancel& cancel);
 
 }  // namespace snapferry

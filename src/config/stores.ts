@@ -1,0 +1,57 @@
+import { realpathSync } from 'node:fs';
+import { unlessMissing, usageError } from '../base/errors.js';
+import { isWithin } from '../base/paths.js';
+import { quote } from '../base/text.js';
+import { DEFAULT_TARGET, type Job, type TargetConfig } from '../plan/job.js';
+import { locationText } from '../plan/location.js';
+import { parseLocation } from '../plan/parse-location.js';
+import { applyReadFlags, type ReadFlags } from './flags.js';
+
+/** Where the config file says that one volume's backups are. */
+export interface VolumeStores {
+  candidates: TargetConfig[];
+  /** Its other targets, and its source if that is on another machine. */
+  others: TargetConfig[];
+  /** What tells its series from others in the same store. */
+  prefix: string | undefined;
+  source: string;
+}
+
+/** Of several volumes, a file's real path picks the one that it lies in. */
+function chooseJob(jobs: readonly Job[], path = ''): Job {
+  const holding = jobs
+    .filter(({ source }) => isWithin(path, source.path))
+    .sort((one, other) => other.source.path.length - one.source.path.length);
+  const [job, rival] = jobs.length === 1 ? jobs : holding;
+  if (job && job.source.path !== rival?.source.path) return job;
+  const names = jobs.map(({ source }) => quote(locationText(source)));
+  throw usageError(`the config file has several volumes: ${names.join(', ')}`, 'Choose one with --volume.');
+}
+
+export function storesOf(
+  jobs: readonly Job[],
+  flags: ReadFlags & { target?: string | undefined; path?: string | undefined },
+): VolumeStores {
+  const { source, ssh, prefix, targets: configured } = chooseJob(jobs, flags.path);
+  const { target } = flags;
+  const isChosen = ({ location }: TargetConfig, index: number): boolean =>
+    target === undefined ||
+    (/^\d+$/.test(target) ? index === Number(target) : locationText(location) === locationText(parseLocation(target)));
+  const targets = configured.map((each) => applyReadFlags(each, flags));
+  const isReadable = ({ location }: TargetConfig): boolean => location.kind !== 'shell';
+  const candidates = targets.filter(isChosen).filter(isReadable);
+  if (candidates.length === 0) {
+    const listed = targets.map(({ location }, index) => `${index}: ${quote(locationText(location))}`);
+    throw usageError(
+      `${quote(locationText(source))} has no target${target === undefined ? '' : ` ${quote(target)}`} that can be read back`,
+      listed.length > 0 ? `Its targets are ${listed.join(', ')}.` : 'Name its snapshot folder in place of -c.',
+    );
+  }
+  const farSource = source.ssh ? [applyReadFlags({ ...DEFAULT_TARGET, location: source, ssh }, flags)] : [];
+  return {
+    candidates,
+    others: [...targets.filter((each) => isReadable(each) && !candidates.includes(each)), ...farSource],
+    prefix,
+    source: (source.ssh ? undefined : unlessMissing(() => realpathSync(source.path))) ?? source.path,
+  };
+}

@@ -1,0 +1,65 @@
+import type { Cleanup } from '../../base/async.js';
+import { asError, SnapferryError } from '../../base/errors.js';
+import { listSome, quote } from '../../base/text.js';
+import { openScrub } from '../../native/recovery.js';
+import { type Fetched, Fetcher, isDamage } from '../fetch.js';
+import { type LocalCopy, NO_LOCAL_COPY } from '../route.js';
+import { tamperingWith } from '../tampering.js';
+import type { Workbench } from '../workbench.js';
+import type { Located } from './locate.js';
+import type { Restoring } from './restoring.js';
+import { salvage } from './salvage.js';
+
+export const SALVAGE_HINT = 'Use --salvage to get back all that can be read, or choose another backup with --snapshot.';
+
+/** For a failure that the backup's damage caused. */
+export function damageMet({ entry }: Located, { message, errno }: SnapferryError): SnapferryError {
+  const cause = message.replace(/^cannot (receive|restore) [^:]*: /, '').replace('the source has', 'it has');
+  return new SnapferryError('DAMAGED', `cannot restore ${entry.name}, which is damaged: ${cause}`, {
+    errno,
+    hint: SALVAGE_HINT,
+  });
+}
+
+/** Says so if a backup is known not to be what it was. Returns whether it is beyond doubt. */
+export async function vouchFor({ catalog, context, warn }: Restoring, { entry, series }: Located): Promise<boolean> {
+  const { lineage, name } = entry;
+  const wasOpened = lineage.changedSinceSeal && !lineage.receivedUuid ? 'it was changed after it was taken' : undefined;
+  const tampering = catalog.target.isChained ? undefined : (tamperingWith(series)(entry) ?? wasOpened);
+  if (tampering) warn(`${name} may not be what was backed up: ${tampering}`);
+  if (tampering || !catalog.damage.has(entry)) return !tampering;
+  const problems = await catalog.damage.read(entry, context.log);
+  const details = problems.map(({ path, problem }) => (path === '.' ? problem : `${quote(path)}: ${problem}`));
+  warn(`a verify has found ${name} damaged${details.length > 0 ? `: ${listSome(details, 3)}` : ''}`);
+  return problems.every(({ level }) => level === 'stream');
+}
+
+/** Brings a backup onto the workbench. For a salvage, whatever of it can be had, and then `isSalvaged`. */
+export async function obtain(
+  restoring: Restoring,
+  bench: Workbench,
+  wanted: Located,
+  has: LocalCopy,
+  cleanup: Cleanup,
+): Promise<Fetched & { isSalvaged?: boolean }> {
+  const { catalog, config, context, request, warn } = restoring;
+  const { entry, series } = wanted;
+  const fetcher = new Fetcher(catalog, config, bench, context);
+  // The kernel sends no writable subvolume.
+  if (request.salvage && !entry.lineage.readOnly) return salvage(restoring, bench, wanted, cleanup);
+  try {
+    const fetched = await fetcher.fetch(entry, series, has, cleanup);
+    if (!request.salvage || !fetched.parent || (await openScrub(context.signal)(fetched.fd)).length === 0)
+      return fetched;
+    warn(`this machine's copy of ${fetched.parent} is damaged, so it is not built on`);
+    return await fetcher.fetch(entry, series, NO_LOCAL_COPY, cleanup);
+  } catch (thrown) {
+    const error = asError(thrown);
+    if (error.code === 'XATTR_REJECTED')
+      throw error.withHint('Mount the disk with support for it, or leave it out with --skip-xattr NAME.');
+    if (!isDamage(error)) throw error;
+    if (!request.salvage) throw damageMet(wanted, error);
+    context.log.info(`Salvaging ${entry.name}, which is damaged`);
+    return salvage(restoring, bench, wanted, cleanup);
+  }
+}
