@@ -1,8 +1,10 @@
 import { expect, test } from 'vitest';
 import { json, snapferry, succeed } from '../support/cli.js';
-import { flipByteAfter, makePair, onCleanup, scratch, visible } from '../support/disk.js';
+import { detachOnCleanup, flipByteAfter, makePair, onCleanup, scratch, visible } from '../support/disk.js';
+import { damage } from '../support/setups.js';
 import { sh } from '../support/shell.js';
 import { startSshd } from '../support/sshd.js';
+import { markedFile, ownState, reach, rot, WAYS } from './rot.js';
 
 const problemsOf = ({ backups }) => backups.map(({ problems }) => problems.map(({ path }) => path));
 
@@ -66,4 +68,62 @@ test('a writable backup, a name that cannot be parsed, and an empty folder are n
   expect((await json('verify', '--level', 'metadata', dest)).backups[0].problems).toEqual([
     { path: '.', problem: 'it is writable' },
   ]);
+});
+
+test.each(['here', 'serve'])(
+  '%s: a source that has rotted, or has no checksums, does not make its backup damaged',
+  async (way) => {
+    const { home, dest, sourceDisk } = makePair();
+    markedFile(`${home}/photo`, 'THE-PHOTO');
+    sh`touch ${home}/vm; chattr +C ${home}/vm`;
+    markedFile(`${home}/vm`, 'THE-MACHINE');
+    await succeed(home, dest);
+    for (const mark of ['THE-PHOTO', 'THE-MACHINE']) rot(sourceDisk, mark);
+    const report = await json('verify', '--level', 'full', '--repair', await reach(way, dest));
+    expect(report).toMatchObject({ status: 1, error: { code: 'UNREADABLE' }, backups: [{ problems: [] }] });
+    expect(report.backups[0].source_problems.map(({ path }) => path)).toEqual(['photo', 'vm']);
+    sh`grep -q THE-MACHINE ${dest}/*/vm`;
+  },
+);
+
+test('a source on an idmapped mount equals its backup, in a verified run too', async () => {
+  const { home, dest } = makePair();
+  const mapped = scratch();
+  sh`cd ${home}; touch acl unmapped; setfacl -m u:65534:r acl; chown -R 65534:65534 .; chown 4000:4000 unmapped; chmod 600 unmapped
+    /usr/bin/python3 -c 'import ctypes, os, struct, subprocess, sys
+call = ctypes.CDLL(None).syscall
+child = subprocess.Popen(["unshare", "--user", "sh", "-c", "echo; exec sleep 30"], stdout=subprocess.PIPE)
+child.stdout.readline()
+for name in "uid_map", "gid_map": open(f"/proc/{child.pid}/{name}", "w").write("0 0 1000\n65534 1000 1\n")
+attributes = struct.pack("4Q", 0x100000, 0, 0, os.open(f"/proc/{child.pid}/ns/user", 0))
+child.kill()
+OPEN_TREE, MOVE_MOUNT, MOUNT_SETATTR = 428, 429, 442
+tree = call(OPEN_TREE, -100, b".", 1)
+assert call(MOUNT_SETATTR, tree, b"", 0x1000, attributes, ctypes.c_size_t(32)) == 0
+assert call(MOVE_MOUNT, tree, b"", -100, sys.argv[1].encode(), 4) == 0' ${mapped}`;
+  detachOnCleanup(mapped);
+  expect(sh`stat -c %u ${mapped}/acl`).toBe('1000');
+  await succeed('--verify', mapped, dest);
+  expect((await succeed('verify', '--level', 'full', dest)).backups).toMatchObject([{ compared: true }]);
+});
+
+test.each(WAYS)('%s: verify reads the disk, and not the page cache', async (way) => {
+  const { home, dest, targetDisk } = makePair();
+  markedFile(`${home}/it's a "photo"`, 'THE-PHOTO');
+  await succeed(home, dest);
+  sh`cat ${dest}/*/it* > /dev/null`;
+  damage(targetDisk.image, 'THE-PHOTO');
+  const store = await reach(way, dest);
+  expect(problemsOf(await json('verify', '--level', 'full', store, ownState()))).toEqual([[`it's a "photo"`]]);
+});
+
+test('so it does for archives on another machine', async () => {
+  const { home, dest, targetDisk } = makePair();
+  const { url, flags } = await startSshd(scratch(), onCleanup, { serve: false });
+  const store = [...flags, `raw+${url(dest)}`];
+  markedFile(`${home}/photo`, 'THE-PHOTO');
+  await succeed(home, store);
+  await succeed('verify', store);
+  damage(targetDisk.image, 'THE-PHOTO');
+  expect((await json('verify', store)).status).toBe(5);
 });

@@ -28,6 +28,7 @@ const CHECK_FILES = `
     case $said in *'Permission denied') echo denied; continue; esac
     size=$(stat -c %s -- "$f") || continue
     echo "file $size $(printf %s "\${f#./}" | od -An -v -tx1 | tr -d ' \\n')"
+    ${uncacheCommand('"$f"')}
     stride=0
     while [ $((stride * ${BLOCK * BLOCKS_IN_STRIDE})) -lt "$size" ]; do
       block=$((stride * ${BLOCKS_IN_STRIDE})); stride=$((stride + 1))

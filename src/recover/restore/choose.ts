@@ -1,6 +1,6 @@
 import type { Logger } from '../../base/context.js';
 import { SnapferryError, usageError } from '../../base/errors.js';
-import { plural, quote } from '../../base/text.js';
+import { listSome, plural, quote } from '../../base/text.js';
 import { isIntact } from '../../plan/identity.js';
 import { formatTimestamp } from '../../plan/names.js';
 import type { Backup, Entry } from '../../plan/transfers.js';
@@ -40,7 +40,7 @@ function narrow(all: CatalogSeries[], origins: Origins, { ofSource, path }: Choi
   return all.filter((_each, index) => depths[index] === least);
 }
 
-function chooseSeries({ target, series }: Catalog, origins: Origins, choice: Choice): CatalogSeries {
+function chooseSeries({ target, series, claims }: Catalog, origins: Origins, choice: Choice): CatalogSeries {
   const { prefix, snapshot } = choice;
   const named = series.filter((each) => {
     if (snapshot !== undefined)
@@ -62,9 +62,15 @@ function chooseSeries({ target, series }: Catalog, origins: Origins, choice: Cho
       : prefix !== undefined
         ? `series ${quote(prefix)}`
         : `backups${choice.ofSource ? ` of ${quote(choice.ofSource)}` : ''}`;
+  const begun = [...claims.sound].flatMap(([key, { owner }]) =>
+    series.some((each) => each.key === key) ? [] : quote(`${owner.host}:${owner.source}`),
+  );
+  const hint =
+    begun.length > 0 ? `Runs were started for ${listSome(begun)}, but it holds no backup from them.` : undefined;
   throw new SnapferryError(
     'NOT_FOUND',
     `${quote(target.label)} has no ${wanted}${series.length > 0 ? '. It holds:' : ''}${listing.join('')}`,
+    { hint },
   );
 }
 

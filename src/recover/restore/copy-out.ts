@@ -26,7 +26,9 @@ export interface Copy {
   goOn?: boolean;
 }
 
-const isUnreadable = ({ stderr }: ProgramResult): boolean => /Input\/output error|needs cleaning/.test(stderr);
+// To tar, a read that stops at a bad block looks like the end of the file.
+const isUnreadable = ({ stderr }: ProgramResult): boolean =>
+  /Input\/output error|needs cleaning|File shrank/.test(stderr);
 
 const unreadable = ({ stderr }: ProgramResult): SnapferryError =>
   new SnapferryError(
@@ -58,7 +60,11 @@ function startLocally(script: string, signal: AbortSignal): Packing {
   const pipe = makePipe('read');
   const { result } = startProgram('sh', ['-c', script], { stdout: pipe.write, signal, env: { LC_ALL: 'C' } });
   closeSync(pipe.write);
-  return { output: pipe.read, end: () => (closeSync(pipe.read), result) };
+  const end = (): Promise<ProgramResult> => {
+    closeSync(pipe.read);
+    return result;
+  };
+  return { output: pipe.read, end };
 }
 
 /** Only the files travel, at no more than the rate limit. Without a shell, they are on this machine. */
@@ -120,7 +126,10 @@ export async function copyLocally(
   const watch = watchProgress(context, label, measure);
   const show = (bytes = bytesWrittenBy(child.pid)): unknown => bytes !== undefined && watch?.update(bytes);
   const timer = watch && setInterval(() => show(), PROGRESS_INTERVAL_MS);
-  const ended = await result.finally(() => (clearInterval(timer), watch?.end()));
+  const ended = await result.finally(() => {
+    clearInterval(timer);
+    return watch?.end();
+  });
   if (ended.status === 0) return;
   throw signal.aborted ? cancelledError() : isUnreadable(ended) ? unreadable(ended) : programFailure('cp', ended);
 }

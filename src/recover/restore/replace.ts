@@ -59,7 +59,10 @@ async function moveNested({ result, context }: Restoring, plan: Replacement, old
   await withCleanup(async (cleanup) => {
     const [from, to] = [holdSubvolume(old, cleanup), holdSubvolume(path, cleanup)];
     for (const inner of plan.moving) {
-      const failure = await failureOf(() => (makeStandIn(to, inner), moveOver(from, to, inner)));
+      const failure = await failureOf(() => {
+        makeStandIn(to, inner);
+        return moveOver(from, to, inner);
+      });
       if (!failure) result.moved.push(inner);
       else {
         const command = `mv -T ${shellQuote(join(old, inner))} ${shellQuote(join(path, inner))}`;

@@ -78,7 +78,7 @@ export function openArchive(
   signal: AbortSignal,
   salvage = false,
 ): SourceLeg & { spec: { fd: number } } {
-  const decoders = archive.encodings.toReversed().map((ending) => decoder(ending, settings));
+  const decoders = archive.encodings.toReversed().map((ending) => decoder(ending, settings, salvage));
   const filters: Filter[] = decoders.length > 0 ? decoders : [['cat']];
   const pipe = makePipe('read');
   const defectsOf = (files: readonly StoredFile[]): Archive['defects'] =>

@@ -22,6 +22,7 @@ const DECOMPRESSORS: Record<string, string> = {
   lz4: 'lz4',
   lzo: 'lzop',
 };
+const WITHOUT_CHECKS: Record<string, string> = { zstd: '--no-check', xz: '--ignore-check' };
 const KILLED_BY_SIGPIPE = 141;
 
 export function encryptor({ tool, recipients, keyring }: NonNullable<ArchiveSettings['encrypt']>): Filter {
@@ -55,7 +56,8 @@ export function encoders({ compress, encrypt }: ArchiveSettings): { endings: str
   };
 }
 
-export function decoder(ending: string, { ageIdentities = [] }: ArchiveSettings): Filter {
+/** For a `salvage`, wrong bytes are passed on. Each command of the stream has a checksum of its own. */
+export function decoder(ending: string, { ageIdentities = [] }: ArchiveSettings, salvage = false): Filter {
   if (ending === 'gpg') return ['gpg', '--quiet', '--decrypt'];
   if (ending === 'age' && ageIdentities.length === 0) {
     throw new SnapferryError('USAGE', 'the archive is encrypted with age', {
@@ -64,7 +66,8 @@ export function decoder(ending: string, { ageIdentities = [] }: ArchiveSettings)
   }
   if (ending === 'age') return ['age', '--decrypt', ...ageIdentities.map((path) => `--identity=${path}`)];
   const program = Object.hasOwn(DECOMPRESSORS, ending) ? DECOMPRESSORS[ending] : undefined;
-  if (program) return [program, '-d', '-c'];
+  const unchecked = salvage && program ? WITHOUT_CHECKS[program] : undefined;
+  if (program) return [program, '-d', '-c', ...(unchecked ? [unchecked] : [])];
   throw new SnapferryError('UNSUPPORTED', `archives that end in .${ending} cannot be read`, {
     hint: 'Decode it by hand, and pipe it into `snapferry receive`.',
   });
