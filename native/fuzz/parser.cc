@@ -1,3 +1,5 @@
+#include "analysis/search/stream_tree.h"
+#include "salvage/resync.h"
 #include "stream/describe.h"
 #include "test/support.h"
 #include "transfer/mender.h"
@@ -37,10 +39,25 @@ void parse(Bytes input) {
   }
 }
 
+// What an archive goes through, whole or damaged, when it is searched or salvaged.
+void followNames(Bytes input) {
+  std::string stream = withRightChecksums(std::string(input));
+  if (!stream.empty() && input.size() % 3 == 0) stream[stream.size() / 2] ^= 1;
+  test::StringInput pieces(stream, 1 + input.size() % 97);
+  ResyncingReader reader(pieces);
+  StreamTree tree;
+  while (const std::optional<Block> block = reader.next()) {
+    Reparser().consume(*block);
+    block->forEach([&](const Command& command) { attempt([&] { tree.follow(command); }); });
+  }
+  tree.forEach([](const std::string& /*directory*/, const std::string& /*name*/, const FileVersion& /*version*/) {});
+}
+
 }  // namespace
 }  // namespace snapferry
 
 extern "C" int LLVMFuzzerTestOneInput(const char* data, size_t size) {
   snapferry::attempt([&] { snapferry::parse({data, size}); });
+  snapferry::attempt([&] { snapferry::followNames({data, size}); });
   return 0;
 }

@@ -31,14 +31,12 @@ bool hasRange(CommandType type) { return writesContent(type) && type != CommandT
 Bytes ResyncingReader::ahead() {
   if (buffer_.size() - at_ < kLookAhead && !inputHasEnded_) {
     buffer_.erase(0, std::exchange(at_, 0));
-    size_t filled = buffer_.size();
-    buffer_.resize(2 * kLookAhead);
-    while (filled < buffer_.size() && !inputHasEnded_) {
-      const size_t count = input_.read(buffer_.data() + filled, buffer_.size() - filled);
-      filled += count;
+    std::string chunk(64 * kKiB, '\0');
+    while (buffer_.size() < 2 * kLookAhead && !inputHasEnded_) {
+      const size_t count = input_.read(chunk.data(), chunk.size());
+      buffer_.append(chunk, 0, count);
       inputHasEnded_ = count == 0;
     }
-    buffer_.resize(filled);
   }
   return Bytes(buffer_).substr(at_);
 }

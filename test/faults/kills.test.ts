@@ -10,13 +10,16 @@ const kill = {
   },
 };
 
-// The long form has 50 batches of 20.
+// The long form has 60 batches of 20.
 describe.each([
   ['snapshot', 8],
   ['backup', 16],
   ['prune', 6],
   ['restore', 8],
   ['archive', 4],
+  ['repair', 6],
+  ['repair under serve', 2],
+  ['repair of archives', 2],
   ['push under serve', 2],
   ['push to btrfs-progs', 2],
   ['ext4 image update', 2],

@@ -2,6 +2,7 @@ import { existsSync, readdirSync, readFileSync } from 'node:fs';
 import { dirname } from 'node:path';
 import { expect } from 'vitest';
 import { armbian, expectNothingAttached, expectSameSystem } from '../image/cards.js';
+import { markedFile, reach, rot } from '../recover/rot.js';
 import { json, succeed } from '../support/cli.js';
 import { awaitDetached, makePair, onCleanup, scratch, subvolumesOn, unmount, visible } from '../support/disk.js';
 import { bash, sh } from '../support/shell.js';
@@ -28,7 +29,7 @@ export interface SceneOptions {
   flags?: unknown[];
 }
 
-const LEFTOVER = /unfinished|writing|checkpoint|restoring|incomplete|pruning|removing|\.part-|upload/;
+const LEFTOVER = /unfinished|writing|checkpoint|restoring|incomplete|pruning|removing|damaged|\.part-|upload/;
 const lastReported = (output: string, pattern: RegExp) => [...output.matchAll(pattern)].at(-1)?.[1];
 
 function expectNoLeftovers(...folders: string[]): void {
@@ -229,6 +230,50 @@ async function archive(options: SceneOptions): Promise<Scene> {
   };
 }
 
+/** Three backups share a bad block, and a subvolume among them was also changed. */
+const repair =
+  (kind: 'here' | 'serve' | 'archives') =>
+  async (options: SceneOptions): Promise<Scene> => {
+    const source = changingSource(options);
+    const { series, home, folder, dest, sourceDisk, targetDisk } = source;
+    const store = kind === 'archives' ? [`raw://${dest}`] : await reach(kind, dest);
+    const listed = async () => (await succeed('list', store)).locations[0].items.map(({ name }) => name);
+    let names: string[];
+    return {
+      args: ['verify', '--repair', store],
+      async change(seed) {
+        await source.change(seed);
+        markedFile(`${home}/.own/photo`, `PHOTO ${seed}.`);
+        for (const first of [['-I'], [], []])
+          await succeed(series, first, '-N', 3, '-n', 3, '--compress', 'none', home, store);
+        names = await listed();
+        const last = `${dest}/${names[2]}`;
+        if (kind !== 'archives')
+          sh`btrfs property set -f ${last} ro false; touch ${last}/added; btrfs property set ${last} ro true`;
+        rot(targetDisk, `PHOTO ${seed}.`);
+      },
+      async expectSound() {
+        expect(await bash`flock -w 30 ${dest}/.snapferry/target.lock true`).toMatchObject({ status: 0 });
+        expect(await listed()).toEqual(names);
+        // Nothing but the known damage may be found.
+        const { backups } = await json('verify', '--level', 'full', '--scratch', sourceDisk.path, store);
+        const known =
+          /^\.own\/photo: its data cannot be read|^\.: (it has no received UUID|its chain is broken)|^[^/]*\.btrfs: /;
+        const found = backups.flatMap(({ problems }) => problems.map(({ path, problem }) => `${path}: ${problem}`));
+        expect(found.filter((line) => !known.test(line))).toEqual([]);
+      },
+      async expectFinished() {
+        await succeed('verify', '--level', 'full', '--scratch', sourceDisk.path, store);
+        // The next run clears away what a killed repair has hidden.
+        await succeed('-S', series, home, store);
+        if (kind === 'archives') return;
+        for (const name of names) expectManifest(`${dest}/${name}`, manifest(`${folder}/${name}`));
+        expect(subvolumesOn(targetDisk.path)).toEqual(names.map((name) => `backups/${name}`).sort());
+        expectNoLeftovers(dest);
+      },
+    };
+  };
+
 const imageUpdate = (mkfs?: string[]) => async (): Promise<Scene> => {
   const { root, image } = armbian(mkfs);
   await succeed('image', '--root', root, image);
@@ -271,6 +316,9 @@ export const SCENES = {
   prune,
   restore,
   archive,
+  repair: repair('here'),
+  'repair under serve': repair('serve'),
+  'repair of archives': repair('archives'),
   'push under serve': push(true),
   'push to btrfs-progs': push(false),
   'ext4 image update': imageUpdate(),

@@ -1,6 +1,7 @@
-import { writeFileSync } from 'node:fs';
+import { readFileSync, writeFileSync } from 'node:fs';
+import { overwrite } from '../recover/rot.js';
 import { makeDisk } from '../support/disk.js';
-import { command } from '../support/shell.js';
+import { command, sh } from '../support/shell.js';
 import { HOME, type Machine } from './machine.js';
 import type { startRecordingSshd } from './relay.js';
 
@@ -20,7 +21,7 @@ function writeRelayConfig(machine: Machine, { url, directory, options }: Sshd): 
  * Uses every request of the protocol on a recorded machine. The far side changes only through requests, so the
  * conversation can be played again on another copy of that machine. Returns each command's report.
  */
-export async function runErrands(machine: Machine, sshd: Sshd, { verify }) {
+export async function runErrands(machine: Machine, sshd: Sshd, { verify, repair = false }) {
   const far = (path: string): string => sshd.url(`${HOME}/${path}`);
   const via = (serveFlags: string) => (args: string) => {
     sshd.serveFlags = serveFlags;
@@ -36,6 +37,7 @@ export async function runErrands(machine: Machine, sshd: Sshd, { verify }) {
     resume: await confined(`transfer --compress zstd -p large- pool/large ${far('backups/unfinished')}`),
     verify: await confined(`verify ${far('backups/pushed')}`),
     versions: await confined(`list --path greeting ${far('backups/pushed')}`),
+    file: await confined(`restore --path greeting ${far('backups/pushed')} pool/fetched-file`),
     restore: await confined(`restore --no-incremental ${far('backups/pushed')} pool/fetched`),
     prune: await confined(`prune --sync -n 1 ${home} pool/home ${far('backups/pushed')}`),
     estimate: await open(`estimate --prefix home- ${far('pool/home')} backups/pulled`),
@@ -43,6 +45,15 @@ export async function runErrands(machine: Machine, sshd: Sshd, { verify }) {
     renamed: await open(`run -p renamed- --exclude inner ${far('pool/home')} backups/pulled`),
     idle: await open(`snapshot --only-on-change ${home} ${far('pool/home')}`),
   };
+  if (repair) {
+    await confined(`find greeting ${far('backups/pushed')}`);
+    const { path, image } = makeDisk();
+    await open(`transfer -p large- ${far('pool/large')} ${path}/large`);
+    overwrite(image, readFileSync(machine.outside('pool/large/file')).subarray(0, 32));
+    // Or the snapshot would be found on this machine, which is also the far one.
+    sh`sed -i 's/"filesystem": "./"filesystem": "x/' ${path}/large/.snapferry/*.json`;
+    await open(`verify --repair --source ${far('pool/large')} ${path}/large`);
+  }
   writeRelayConfig(machine, sshd);
   const relay = await machine.succeed('transfer -c relay.toml');
   await Promise.all(sshd.sessions);

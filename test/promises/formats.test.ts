@@ -2,6 +2,7 @@ import { readFileSync } from 'node:fs';
 import { expect, test, vi } from 'vitest';
 import { SILENT } from '../../src/base/context.js';
 import { readKnownTarget } from '../../src/series/known-targets.js';
+import { foldersWithRestores } from '../../src/series/restore-base.js';
 import { json, succeed } from '../support/cli.js';
 import { makeDisk, makePair, onCleanup, scratch, snapshot, visible } from '../support/disk.js';
 import { ROOT, sh } from '../support/shell.js';
@@ -105,4 +106,16 @@ test("version 1's memory of a target still has its disk and its mount point", ()
     disks: [uuid],
     mountPoint: '/mnt/backup',
   });
+});
+
+test("version 1's note of damage still marks its archive, and its note of a restore still names the folder", async () => {
+  const directory = storeCopy();
+  sh`cp ${V1}/damage/* ${directory}/.snapferry`;
+  const { backups } = await json('verify', '--level', 'metadata', `raw://${directory}`);
+  expect(backups.flatMap(({ problems }) => problems)).toEqual([
+    { path: 'home-20261220-080348.btrfs.zst', problem: 'it does not match its SHA-256' },
+  ]);
+  vi.stubEnv('SNAPFERRY_STATE_DIR', `${V1}/state`);
+  onCleanup(vi.unstubAllEnvs);
+  expect(foldersWithRestores([])).toEqual(['/mnt/pool']);
 });

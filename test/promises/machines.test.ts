@@ -18,6 +18,13 @@ test('the released exit codes, JSON keys and metrics are all there', async () =>
   expectNoneLost(released('reports'), await tour(await machineOf(RELEASES.at(-1))));
 });
 
+test("the errands use every request of today's protocol, as the next recording needs", async () => {
+  const machine = await machineOf(RELEASES.at(-1));
+  const sshd = await startRecordingSshd(machine);
+  await runErrands(machine, sshd, { verify: true, repair: true });
+  expect(Object.keys(OPERATIONS).filter((op) => !sshd.turns.some(({ message }) => message?.op === op))).toEqual([]);
+});
+
 function expectLargeArrived(machine: Machine): void {
   const [name] = visible(machine.outside('pool/large/.snapshots'));
   expectSameTree(machine.outside(`backups/unfinished/${name}`), machine.outside(`pool/large/.snapshots/${name}`));

@@ -35,7 +35,11 @@ test('reports', async () => addToReleased('reports', await tour(await machineOf(
 test('a conversation that has every request', async () => {
   const machine = await machineOf(version, root);
   const sshd = await startRecordingSshd(machine);
-  await runErrands(machine, sshd, { verify: (await commandLines(root)).includes('snapferry run: --verify') });
+  const flags = await commandLines(root);
+  await runErrands(machine, sshd, {
+    verify: flags.includes('snapferry run: --verify'),
+    repair: flags.includes('snapferry verify: --repair'),
+  });
   const { OPERATIONS } = await import(sh`find ${root}/src -path '*/serve/protocol.ts'`);
   expect(Object.keys(OPERATIONS).filter((op) => !sshd.turns.some(({ message }) => message?.op === op))).toEqual([]);
   writeFileSync(`${RECORDED}/${version}/serve.jsonl`, sshd.turns.map((turn) => `${JSON.stringify(turn)}\n`).join(''));

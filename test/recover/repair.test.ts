@@ -36,7 +36,7 @@ test.each(WAYS)('%s: a repair writes only the bad block, and the backups go on s
 
   const { status, stdout, stderr } = await snapferry('verify', '--repair', store);
   expect([status, stdout], stderr).toEqual([0, names.map((name) => `repaired ${name}\n`).join('')]);
-  expect(stderr.match(/Repaired 4.00 KiB/g)).toHaveLength(3);
+  expect(stderr.match(/Repaired 4.00 KiB/g), stderr).toHaveLength(3);
   expectAllWhole(pair);
   expect(identities()).toEqual(before);
   expect(addressOf(`${dest}/${names[0]}/d/photo`)).toBe(address);

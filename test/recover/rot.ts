@@ -14,9 +14,8 @@ export function markedFile(path: string, mark: string, size = 3 * MIB, at = MIB)
   sh`{ head -c ${at} /dev/urandom; printf %s ${mark}; head -c ${size - at - mark.length} /dev/urandom; } > ${path}`;
 }
 
-/** Overwrites bytes in a disk's file wherever it holds `mark`, or only at the places that `which` picks. */
-export function rot(disk: Disk, mark: string | Buffer, { bytes = 16, which = ':', options = undefined } = {}): void {
-  disk.unmount();
+/** Overwrites bytes in a disk's file wherever it holds `mark`. */
+export function overwrite(image: string, mark: string | Buffer, bytes = 16): void {
   sh`/usr/bin/python3 -c 'import mmap, os, re, sys
 image = open(sys.argv[1], "r+b")
 data = mmap.mmap(image.fileno(), 0)
@@ -27,8 +26,14 @@ while True:
     end = os.lseek(image.fileno(), start, os.SEEK_HOLE)
     places += [start + found.start() for found in re.finditer(re.escape(bytes.fromhex(sys.argv[2])), data[start:end])]
 assert places
-for at in eval("places[" + sys.argv[4] + "]"): data[at : at + int(sys.argv[3])] = b"!" * int(sys.argv[3])' ${disk.image} ${Buffer.from(mark).toString('hex')} ${bytes} ${which}`;
-  disk.mount(options);
+for at in places: data[at : at + int(sys.argv[3])] = b"!" * int(sys.argv[3])' ${image} ${Buffer.from(mark).toString('hex')} ${bytes}`;
+}
+
+/** The same while the disk is not mounted, so that nothing stays in its cache. */
+export function rot(disk: Disk, mark: string | Buffer, { bytes = 16 } = {}): void {
+  disk.unmount();
+  overwrite(disk.image, mark, bytes);
+  disk.mount();
 }
 
 /** Backups that share a photo, one block of which has rotted at the target. */

@@ -16,7 +16,7 @@ const BLOCKS_IN_STRIDE = 256;
 const readBlocks = (file: string, first: string | number, count: number): string =>
   `dd if=${file} iflag=direct bs=${BLOCK * count} skip=${first} count=1 of=/dev/null 2>/dev/null`;
 
-/** For the files in "$@", prints `file SIZE NAME_IN_HEX` for each that cannot be read, and `bad N` for each such block. */
+/** For the files in "$@", prints `file SIZE INODE NAME_IN_HEX` for each that cannot be read, and `bad N` for each such block. */
 const CHECK_FILES = `
   fincore -nbo RES -- "$@" 2>/dev/null | for f; do
     read -r cached || cached=1
@@ -27,7 +27,7 @@ const CHECK_FILES = `
     said=$(cat -- "$f" 2>&1 >/dev/null) && continue
     case $said in *'Permission denied') echo denied; continue; esac
     size=$(stat -c %s -- "$f") || continue
-    echo "file $size $(printf %s "\${f#./}" | od -An -v -tx1 | tr -d ' \\n')"
+    echo "file $size $(stat -c %i -- "$f") $(printf %s "\${f#./}" | od -An -v -tx1 | tr -d ' \\n')"
     ${uncacheCommand('"$f"')}
     stride=0
     while [ $((stride * ${BLOCK * BLOCKS_IN_STRIDE})) -lt "$size" ]; do
@@ -41,14 +41,28 @@ const CHECK_FILES = `
   done`;
 
 function parseUnreadable(output: string): Finding[] {
-  const files: { path: string; problem: string; file: Buffer; size: number; ranges: Omit<Gap, 'path'>[] }[] = [];
+  const files: {
+    path: string;
+    problem: string;
+    file: Buffer;
+    size: number;
+    inode: string;
+    ranges: Omit<Gap, 'path'>[];
+  }[] = [];
   const others: Finding[] = [];
   for (const line of output.split('\n').filter(Boolean)) {
-    const [word, number, hex = ''] = line.split(' ');
+    const [word, number, inode = '', hex = ''] = line.split(' ');
     const last = files.at(-1);
     if (word === 'file') {
       const file = Buffer.from(hex, 'hex');
-      files.push({ path: printable(rawName(file)), problem: UNREADABLE_DATA, file, size: Number(number), ranges: [] });
+      files.push({
+        path: printable(rawName(file)),
+        problem: UNREADABLE_DATA,
+        file,
+        size: Number(number),
+        inode,
+        ranges: [],
+      });
     } else if (word === 'bad' && last) {
       const start = Number(number) * BLOCK;
       const end = Math.min(start + BLOCK, last.size);
@@ -57,8 +71,13 @@ function parseUnreadable(output: string): Finding[] {
       else last.ranges.push({ start, end });
     } else others.push({ path: '.', problem: `${DAMAGED_METADATA}: ${printable(line)}` });
   }
-  // A file that failed once and then did not is doubtful as a whole.
-  for (const { ranges, size } of files) if (ranges.length === 0) ranges.push({ start: 0, end: size });
+  const named = new Set<string>();
+  for (const file of files) {
+    // One that failed once and then did not is doubtful as a whole.
+    if (file.ranges.length === 0) file.ranges.push({ start: 0, end: file.size });
+    if (named.has(file.inode)) file.ranges = [];
+    named.add(file.inode);
+  }
   return [...others.slice(0, 1), ...withRanges(files)];
 }
 

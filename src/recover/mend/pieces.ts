@@ -1,4 +1,5 @@
 import { withCleanup } from '../../base/async.js';
+import { cached } from '../../base/collections.js';
 import type { Context } from '../../base/context.js';
 import { asError, throwIfAborted } from '../../base/errors.js';
 import {
@@ -27,8 +28,8 @@ export interface Hunt {
   others: readonly Donor[];
   /** Backups beside it, with which it should share what they have too. */
   neighbours: readonly Donor[];
-  /** Spares a failing disk the reading of what is known to be bad. */
-  isLostIn?: (donor: Donor, place: Gap) => boolean;
+  /** What a donor is known to have lost. A failing disk is spared the reading of that. */
+  lostIn?: (donor: Donor) => readonly Gap[];
 }
 
 interface Wanting extends Gap {
@@ -46,6 +47,9 @@ function cut({ path, start, end }: Gap, length: number): Gap[] {
   }));
 }
 
+const cutAll = (gaps: readonly Gap[]): Gap[] => gaps.flatMap((gap) => cut(gap, PIECE_BYTES));
+const keyOf = ({ path, start, end }: Gap): string => `${start} ${end} ${path}`;
+
 /** The checksums on record prove it. Compressed data has none of its plain bytes, and goes by size and mtime. */
 function isSameData(data: Buffer, theirs: RangeFacts, own: RangeFacts): boolean {
   return own.checksums ? hasChecksums(data, own) : theirs.size === own.size && theirs.modified === own.modified;
@@ -56,6 +60,7 @@ export class PieceFinder {
   readonly unfound: Gap[] = [];
   foundBytes = 0;
   private readonly failed = new Set<Donor>();
+  private readonly lost = new Map<Donor, Set<string>>();
 
   constructor(
     private readonly hunt: Hunt,
@@ -69,7 +74,9 @@ export class PieceFinder {
 
   /** A donor that fails is one fewer. */
   private async ask(donor: Donor, all: Wanting[], wanted: Wanted): Promise<[Wanting, RangeFacts][]> {
-    const places = all.filter((place) => !this.hunt.isLostIn?.(donor, place));
+    if (all.length === 0) return [];
+    const lost = cached(this.lost, donor, () => new Set(cutAll(this.hunt.lostIn?.(donor) ?? []).map(keyOf)));
+    const places = all.filter((place) => !lost.has(keyOf(place)));
     if (places.length === 0 || this.failed.has(donor)) return [];
     try {
       const answers = await this.examine(donor, places, wanted);
@@ -120,7 +127,7 @@ export class PieceFinder {
   /** Each batch has at least one piece, and at most 16 MiB. */
   async *batches(): AsyncGenerator<PatchPiece[]> {
     const { gaps, patient, hasChecksums } = this.hunt;
-    const waiting = gaps.flatMap((gap) => cut(gap, PIECE_BYTES));
+    const waiting = cutAll(gaps);
     for (let at = 0; at < waiting.length; ) {
       const places = waiting.slice(at, at + PIECES_AT_ONCE);
       at += places.length;

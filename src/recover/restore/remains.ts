@@ -1,3 +1,4 @@
+import { randomUUID } from 'node:crypto';
 import { mkdirSync } from 'node:fs';
 import { dirname, join } from 'node:path';
 import { withCleanup } from '../../base/async.js';
@@ -10,7 +11,7 @@ import { holdSubvolume, statIfThere, withDirectory } from '../../hosts/local/des
 import { receiveLeg } from '../../hosts/local/legs.js';
 import { findUnreadable } from '../../hosts/progs/reading.js';
 import { type Gap, gapAsBytes, gapFromBytes } from '../../native/salvage.js';
-import { createSubvolume, flush, setReadOnly } from '../../native/subvolumes.js';
+import { createSubvolume, flush, markReceived, setReadOnly } from '../../native/subvolumes.js';
 import type { SkippedXattr } from '../../native/transfer.js';
 import type { ArchiveTarget } from '../../targets/archive/archive-target.js';
 import type { BtrfsTarget } from '../../targets/btrfs-target.js';
@@ -104,8 +105,9 @@ async function remainsByTar(
   const [findings = []] = hadTrouble ? await findUnreadable(shell, [copy.from], subpath, restoring.context.signal) : [];
   return withDirectory(path, async (root) => {
     await flush(root);
+    await markReceived(root, randomUUID(), 0n);
     await setReadOnly(root, true);
-    const files = new Set(findings.map(({ lost }) => lost?.[0]?.path ?? ''));
+    const files = new Set(findings.flatMap(({ lost }) => lost?.map((gap) => gap.path) ?? ''));
     const gaps = [...files].map((file) => ({
       path: file,
       start: 0,

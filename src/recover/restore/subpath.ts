@@ -77,11 +77,17 @@ class FileRestore {
   /** Files are often restored because the local ones rotted, so no local snapshot is built on. */
   private unpack(wanted: Located): Promise<Fetched> {
     const { restoring } = this;
-    return cached(this.unpacked, wanted.entry.name, async () => {
-      const fetched = await obtain(restoring, await this.openBench(), wanted, NO_LOCAL_COPY, restoring.cleanup);
-      restoring.result.stream_bytes += fetched.streamBytes;
-      return fetched;
-    });
+    return cached(
+      this.unpacked,
+      wanted.entry.name + (restoring.request.salvage ? `/${wanted.subpath}` : ''),
+      async () => {
+        // A salvage speaks of one path, and an earlier one was not the path that is meant.
+        restoring.result.incomplete = [];
+        const fetched = await obtain(restoring, await this.openBench(), wanted, NO_LOCAL_COPY, restoring.cleanup);
+        restoring.result.stream_bytes += fetched.streamBytes;
+        return fetched;
+      },
+    );
   }
 
   /** An archive has no index, and must be unpacked to tell. */
@@ -170,6 +176,11 @@ export async function restoreFiles(restoring: Restoring, given: string): Promise
   let wanted: Located | undefined;
   for (const meaning of meanings) wanted ??= (await files.has(meaning)) ? meaning : undefined;
   nameWhatIsLeftOut(restoring, wanted ?? likeliest, members);
+  if (!wanted && result.incomplete.length > 0)
+    throw new SnapferryError(
+      'DAMAGED',
+      `${quote(likeliest.path)} is not among what is left of ${likeliest.entry.name}`,
+    );
   if (!wanted) throw notInBackup(likeliest);
   await vouchFor(restoring, wanted);
   result.path = destinationFor(destination, wanted);

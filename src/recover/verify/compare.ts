@@ -13,6 +13,7 @@ import { findSourceFilesystem } from '../origin.js';
 import { findLocalCopies } from '../route.js';
 import { DEFAULT_SCRATCH, Workbench } from '../workbench.js';
 import { addProblems, type Check, type Verdicts } from './check.js';
+import { checkChains } from './metadata.js';
 import { checkStoredBytes } from './stored-bytes.js';
 
 /** Descriptors on the filesystems of this machine that may have the snapshots. */
@@ -78,7 +79,7 @@ interface Failure {
   mayBeOfSource: boolean;
 }
 
-/** Also reads the stored bytes that no comparison has. */
+/** Also reads the stored bytes that no comparison has, and checks the chains. */
 export async function compareWithSource(check: Check, verdicts: Verdicts): Promise<void> {
   const { target } = check.catalog;
   const failures = await withCleanup((cleanup) => compareAll(check, verdicts, cleanup));
@@ -89,6 +90,7 @@ export async function compareWithSource(check: Check, verdicts: Verdicts): Promi
       (target instanceof BtrfsTarget && !target.host.urlPrefix && verdicts.get(entry)?.compared === true));
   const unread = [...verdicts.keys()].filter((entry) => !isRead(entry));
   if (unread.length > 0) await checkStoredBytes(check, verdicts, unread);
+  checkChains(check, verdicts);
   // The stored bytes tell whose fault a failure was, and say it better.
   for (const [entry, verdict] of verdicts) {
     const failure = failures.get(entry);

@@ -38,7 +38,7 @@ export async function examine(check: Check, asked: readonly Entry[]): Promise<Ve
   checkMetadata(check, verdicts);
   if (request.level === 'full') await compareWithSource(check, verdicts);
   if (request.level === 'stream') await checkStoredBytes(check, verdicts, entries);
-  checkChains(check, verdicts);
+  if (request.level !== 'full') checkChains(check, verdicts);
 
   for (const [entry, verdict] of verdicts) await addRemembered(check, entry, verdict);
   await catalog.damage.forget(

@@ -87,14 +87,11 @@ export class Healer {
     const asDonor = (each: Entry): Donor => donorIn(target, each);
     const inStore = siblings.map(asDonor);
     const twins = this.donors.twinsOf(entry.lineage);
-    const isLostIn = (donor: Donor, { path, start, end }: Gap): boolean =>
-      inStore.includes(donor) &&
-      (this.damaged.get(donor.name) ?? []).some(({ lost = [] }) =>
-        lost.some((gap) => gap.path === path && gap.start <= start && end <= gap.end),
-      );
+    const lostIn = (donor: Donor): Gap[] =>
+      (inStore.includes(donor) && this.damaged.get(donor.name)?.flatMap(({ lost = [] }) => lost)) || [];
     const others = [...this.donors.othersThan(twins), ...inStore];
     const hunt = { gaps, patient: asDonor(entry), hasChecksums: true, twins, others, neighbours: inStore.slice(0, 2) };
-    const finder = new PieceFinder({ ...hunt, isLostIn }, context);
+    const finder = new PieceFinder({ ...hunt, lostIn }, context);
     const format = { version: (await target.host.info()).receiveVersion, compressed: false };
 
     if (request.dryRun) {
