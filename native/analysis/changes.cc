@@ -21,13 +21,12 @@ struct Touched {
   uint64_t clonedBytes = 0;
 };
 
-std::map<TrackedInode, Touched> findTouched(int older, int newer, size_t mostCommands, const Cancel& cancel) {
+std::map<TrackedInode, Touched> findTouched(int older, int newer, const Cancel& cancel) {
   std::map<TrackedInode, Touched> touched;
   InodeTracker tracker(older, false);
   // Version 2 tells holes from data, where the kernel can.
   const SendOptions send{newer, older, {}, std::min(kernelStreamVersion(), kHighestStreamVersion)};
   forEachMetadataCommand(send, cancel, [&](const Command& command) {
-    if (mostCommands-- == 0) throw Error(codes::kIncomplete, "too much has changed");
     const T type = command.type();
     if (startsSubvolume(type) || type == T::kEnd) return;
     if (createsInode(type)) {
@@ -113,17 +112,11 @@ bool isAsItWas(int subvolume, int snapshot, uint64_t number, const InodeItem& no
 
 std::vector<Change> findChanges(int older, int newer, const Cancel& cancel) {
   std::vector<Change> changes;
-  for (const auto& [inode, touched] : findTouched(older, newer, SIZE_MAX, cancel)) {
+  for (const auto& [inode, touched] : findTouched(older, newer, cancel)) {
     cancel.throwIfRequested();
     describe(older, newer, inode, touched, changes);
   }
   return mergeReplacements(std::move(changes));
-}
-
-std::vector<TrackedInode> findTouchedInodes(int older, int newer, size_t mostCommands, const Cancel& cancel) {
-  std::vector<TrackedInode> inodes;
-  for (const auto& each : findTouched(older, newer, mostCommands, cancel)) inodes.push_back(each.first);
-  return inodes;
 }
 
 bool hasChanged(int subvolume, int snapshot, const std::string& ignoredFolder) {

@@ -4,7 +4,6 @@
 #include <vector>
 
 #include "base/cancel.h"
-#include "stream/inode_tracker.h"
 
 namespace snapferry {
 
@@ -26,8 +25,5 @@ std::vector<Change> findChanges(int older, int newer, const Cancel& cancel);
 // Whether a live subvolume differs from its snapshot in more than access times and what is in `ignoredFolder`.
 // Generations cannot tell: taking a snapshot or reading a file advances them.
 bool hasChanged(int subvolume, int snapshot, const std::string& ignoredFolder);
-
-// The inodes that an incremental would touch. Throws if that has more commands than it is worth.
-std::vector<TrackedInode> findTouchedInodes(int older, int newer, size_t mostCommands, const Cancel& cancel);
 
 }  // namespace snapferry

@@ -37,7 +37,6 @@ export async function runErrands(machine: Machine, sshd: Sshd, { verify, repair 
     resume: await confined(`transfer --compress zstd -p large- pool/large ${far('backups/unfinished')}`),
     verify: await confined(`verify ${far('backups/pushed')}`),
     versions: await confined(`list --path greeting ${far('backups/pushed')}`),
-    file: await confined(`restore --path greeting ${far('backups/pushed')} pool/fetched-file`),
     restore: await confined(`restore --no-incremental ${far('backups/pushed')} pool/fetched`),
     prune: await confined(`prune --sync -n 1 ${home} pool/home ${far('backups/pushed')}`),
     estimate: await open(`estimate --prefix home- ${far('pool/home')} backups/pulled`),

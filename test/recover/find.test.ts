@@ -66,29 +66,40 @@ test.each([...WAYS, 'archives'])('%s: a deleted file is found by its name, with 
   );
 });
 
-test('through random histories, each backup is said to hold what a walk finds in it', async () => {
-  const changes = [1, 2, 3, 4, 5, 6, 7, 8].map(
-    (seed) => (home) => mutate(home, `find ${seed}`, seed % 4 === 1 ? 300 : 15),
-  );
-  const { dest, archives, sourceDisk } = await history(changes, '--full-every', 4);
-  const walked = visible(dest).map((name) =>
-    sh`cd ${dest}/${name}; find . -mindepth 1 -printf '%y %s %Ts\n' | sed 's/^d [0-9]*/d 0/; s/^[^dfl]/o/'`
-      .split('\n')
-      .sort(),
-  );
-  for (const store of [dest, archives, `${sourceDisk.path}/snapshots`]) {
-    const versions = (await succeed('find', '*', store)).matches.flatMap((each) => each.versions);
-    const letter = (type) => (type === 'symlink' ? 'l' : type[0]);
-    const line = ({ type, size_bytes, modified }) =>
-      `${letter(type)} ${size_bytes} ${Math.floor(Date.parse(modified) / 1000)}`;
-    const held = (name) =>
-      versions
-        .filter(({ backups }) => backups.includes(name))
-        .map(line)
+test.each([1, 2])(
+  'through a random history with a rollback, each backup is said to hold what a walk finds: %s',
+  async (seed) => {
+    const change = (step) => (home) => {
+      const snapshots = `${home}/../snapshots`;
+      if (step === 6)
+        sh`cd ${snapshots}; btrfs -q subvolume delete ../home; btrfs -q subvolume snapshot ${day(3)} ../home`;
+      mutate(home, `find ${seed} ${step}`, step === 1 ? 300 : 25);
+    };
+    const { dest, archives, sourceDisk } = await history([1, 2, 3, 4, 5, 6, 7, 8].map(change), '--full-every', 4);
+    const walk = (name) =>
+      sh`cd ${dest}/${name}; find . -mindepth 1 -printf '%y %s %Ts %d\n' | sed 's/^d [0-9]*/d 0/; s/^[^dfl]/o/'`
+        .split('\n')
         .sort();
-    expect(visible(dest).map(held)).toEqual(walked);
-  }
-});
+    const line = (path, { type, size_bytes, modified }) =>
+      [
+        type === 'symlink' ? 'l' : type[0],
+        size_bytes,
+        Math.floor(Date.parse(modified) / 1000),
+        path.split('/').length,
+      ].join(' ');
+    const expectAsWalked = async (store) => {
+      const { matches } = await succeed('find', '*', store);
+      const held = (name) =>
+        matches.flatMap(({ path, versions }) =>
+          versions.filter(({ backups }) => backups.includes(name)).map((each) => line(path, each)),
+        );
+      expect(visible(dest).map((name) => held(name).sort())).toEqual(visible(dest).map(walk));
+    };
+    for (const store of [dest, archives, `${sourceDisk.path}/snapshots`]) await expectAsWalked(store);
+    sh`btrfs -q subvolume delete ${[3, 7].map((number) => `${dest}/${day(number)}`)}`;
+    await expectAsWalked(dest);
+  },
+);
 
 test('patterns fit names, ends of paths and real paths, also in nested subvolumes and with any bytes', async () => {
   const { home, dest } = makePair();
@@ -117,15 +128,16 @@ test('patterns fit names, ends of paths and real paths, also in nested subvolume
   expect((await json('find', '/', dest)).status).toBe(2);
 });
 
-test('later backups cost only what changed', async () => {
+test('later backups cost only what changed, also where those between them are pruned', async () => {
   const many = 'for d in $(seq 100); do mkdir $d; (cd $d; touch $(seq 100)); done';
   const { dest } = await history([many, ...[1, 2, 3, 4, 5, 6, 7].map((n) => `touch ${n}/new`)].map(run));
   const log = `${scratch()}/calls`;
-  const { matches } = await succeed('find', 'new', dest, {
-    under: ['strace', '-f', '-o', log, '-e', 'trace=getdents64'],
-  });
-  expect(matches).toHaveLength(7);
-  expect(Number(sh`grep -c 'getdents64(' ${log}`)).toBeLessThan(300);
+  for (const pruned of [[], [2, 4, 5, 7]]) {
+    for (const number of pruned) sh`btrfs -q subvolume delete ${dest}/${day(number)}`;
+    const under = ['strace', '-f', '-o', log, '-e', 'trace=getdents64'];
+    expect((await succeed('find', 'new', dest, { under })).matches).toHaveLength(7);
+    expect(Number(sh`grep -c 'getdents64(' ${log}`)).toBeLessThan(300);
+  }
 });
 
 test('archives are not unpacked, and one that is damaged is named while the others are searched', async () => {

@@ -1,16 +1,14 @@
 #include "analysis/search/search.h"
 
-#include "analysis/changes.h"
 #include "base/files/beneath.h"
 #include "btrfs/abi.h"
-#include "btrfs/inode.h"
 
 namespace snapferry {
 namespace {
 
-// A command of a stream costs about as much as walking past this many names.
-constexpr size_t kNamesForACommand = 16;
-constexpr size_t kCommandsAlwaysWorthIt = 500;
+// Looking into an inode that differs costs about as much as walking past this many names.
+constexpr size_t kNamesForAnInode = 16;
+constexpr size_t kInodesAlwaysWorthIt = 500;
 
 std::optional<FileVersion> versionOf(const Stat& status) {
   if (status.st_ino == abi::kPlaceholderInode) return std::nullopt;
@@ -25,44 +23,42 @@ bool leadsNowhere(const Error& failure) {
 }  // namespace
 
 SearchResult Search::inSubvolume(int subvolume, int previous, const Cancel& cancel) {
-  // The kernel compares only read-only subvolumes, and only for root.
-  if (previous < 0 || !isComplete_ || attempt([&] { followChanges(previous, subvolume, cancel); })) {
-    namesWalked_ = 0;
+  std::optional<Differences> differences;
+  // Only root may read the trees, and they may be damaged.
+  attempt([&] {
+    const size_t mostInodes = kInodesAlwaysWorthIt + namesInAll_ / kNamesForAnInode;
+    if (previous >= 0 && isComplete_) differences = findDifferences(previous, subvolume, mostInodes, cancel);
+  });
+  if (!differences || attempt([&] { lookAgain(subvolume, *differences, cancel); })) {
     result_.unreadable.clear();
-    walk(subvolume, "", cancel);
+    namesInAll_ = walk(subvolume, "", cancel);
   }
   isComplete_ = result_.unreadable.empty();
   return std::exchange(result_, {});
 }
 
-void Search::followChanges(int previous, int subvolume, const Cancel& cancel) {
-  const size_t mostCommands = kCommandsAlwaysWorthIt + namesWalked_ / kNamesForACommand;
-  const size_t namesInAll = namesWalked_;
-  for (const TrackedInode& inode : findTouchedInodes(previous, subvolume, mostCommands, cancel)) {
-    const std::vector<InodeName> before = inode.isNew ? std::vector<InodeName>() : inodeNames(previous, inode.number);
-    const std::vector<InodeName> after = inodeNames(subvolume, inode.number);
-    // What lies in a directory that has moved is not touched itself.
-    const bool hasMoved = !before.empty() && !after.empty() && (before < after || after < before);
-    for (const auto& [root, names] : {std::pair(previous, &before), std::pair(subvolume, &after)}) {
-      for (const InodeName& name : *names) {
-        const std::string directory = directoryPrefix(root, 0, name.directory);
-        const std::string path = directory + name.name;
-        if (hasMoved) walk(subvolume, path + "/", cancel);
-        if (!patterns_.match(directory, name.name)) continue;
-        std::optional<FileVersion> version;
-        const std::optional<Error> failure = attempt([&] { version = versionOf(statBeneath(subvolume, path)); });
-        if (failure && !leadsNowhere(*failure)) throw Error(*failure);
-        set(path, version);
-      }
-    }
+void Search::lookAgain(int subvolume, const Differences& differences, const Cancel& cancel) {
+  const std::string* walked = nullptr;
+  for (const std::string& subtree : differences.subtrees) {
+    if (walked != nullptr && startsWith(subtree, *walked)) continue;
+    walk(subvolume, subtree, cancel);
+    walked = &subtree;
   }
-  namesWalked_ = namesInAll;
+  for (const auto& entry : differences.entries) {
+    if (!patterns_.match(entry.first, entry.second)) continue;
+    const std::string path = entry.first + entry.second;
+    std::optional<FileVersion> version;
+    const std::optional<Error> failure = attempt([&] { version = versionOf(statBeneath(subvolume, path)); });
+    if (failure && !leadsNowhere(*failure)) throw Error(*failure);
+    set(path, version);
+  }
 }
 
-void Search::walk(int subvolume, const std::string& top, const Cancel& cancel) {
+size_t Search::walk(int subvolume, const std::string& top, const Cancel& cancel) {
   const dev_t device = statOf(subvolume).st_dev;
   FolderCache folders(subvolume);
   Matches found;
+  size_t names = 0;
   for (std::vector<std::string> waiting{top}; !waiting.empty();) {
     cancel.throwIfRequested();
     const std::string directory = std::move(waiting.back());
@@ -72,7 +68,7 @@ void Search::walk(int subvolume, const std::string& top, const Cancel& cancel) {
       const Fd fd = openStep(parent, ownName, directory);
       if (statOf(fd.get()).st_dev != device) return;
       forEachName(fd.get(), [&](Bytes bytes, bool mayBeDirectory) {
-        ++namesWalked_;
+        ++names;
         const std::string name(bytes);
         if (mayBeDirectory) waiting.push_back(directory + name + "/");
         if (!patterns_.match(directory, name)) return;
@@ -84,6 +80,7 @@ void Search::walk(int subvolume, const std::string& top, const Cancel& cancel) {
     result_.unreadable.push_back(directory);
   }
   replaceUnder(top, found);
+  return names;
 }
 
 void Search::follow(Input& stream, const Cancel& cancel) {

@@ -1,5 +1,6 @@
 #pragma once
 
+#include "analysis/search/differences.h"
 #include "analysis/search/patterns.h"
 #include "analysis/search/stream_tree.h"
 #include "base/cancel.h"
@@ -29,8 +30,9 @@ class Search {
  private:
   using Matches = std::map<std::string, FileVersion>;
 
-  void followChanges(int previous, int subvolume, const Cancel& cancel);
-  void walk(int subvolume, const std::string& top, const Cancel& cancel);
+  void lookAgain(int subvolume, const Differences& differences, const Cancel& cancel);
+  // Returns how many names it met.
+  size_t walk(int subvolume, const std::string& top, const Cancel& cancel);
   void add(Matches& matches, std::string path, const FileVersion& version) const;
   void replaceUnder(const std::string& directory, const Matches& found);
   void set(const std::string& path, const std::optional<FileVersion>& version);
@@ -38,7 +40,7 @@ class Search {
   const Patterns patterns_;
   const size_t mostMatches_;
   Matches present_;
-  size_t namesWalked_ = 0;
+  size_t namesInAll_ = 0;
   bool isComplete_ = false;
   StreamTree tree_;
   SearchResult result_;
