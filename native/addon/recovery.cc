@@ -70,9 +70,9 @@ Napi::Value startApplyingFlags(Napi::Env env, const Fields& in) {
 }
 
 Napi::Value startCopy(Napi::Env env, const Fields& in) {
-  const CopySpec spec{in.integer("from"),           in.integer("to"),
-                      in.u64("limit", UINT64_MAX),  in.u64("bytesPerSecond"),
-                      in.integer("writeTimeoutMs"), in.flag("sha256")};
+  const CopySpec spec{
+      in.integer("from"),           in.integer("to"),  in.u64("limit", UINT64_MAX), in.u64("bytesPerSecond"),
+      in.integer("writeTimeoutMs"), in.flag("sha256"), in.flag("pastDamage")};
   return startTask(env, [spec](TaskContext& task) -> Outcome {
     return [copied = copyBytes(spec, task.cancel, task.progress)](Napi::Env out) -> Napi::Value {
       return Record(out).number("bytes", copied.bytes).text("digest", copied.digest).flag("atEnd", copied.atEnd);

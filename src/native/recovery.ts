@@ -64,6 +64,8 @@ export interface CopySpec {
   writeTimeoutMs?: number | undefined;
   /** Otherwise the digest is a fast one, which tells only whether a stream came out the same again. */
   sha256?: boolean;
+  /** From a file: what its disk cannot give becomes zeros. */
+  pastDamage?: boolean;
 }
 
 export interface Copied {

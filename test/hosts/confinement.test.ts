@@ -12,6 +12,8 @@ import { manifest } from '../support/tree.js';
 
 const link = { compress: false, stallSeconds: 0 };
 const format = { version: 2, compressed: false };
+const query = { patterns: ['**'], prefix: '', ignoreCase: false };
+const firstByteOf = (path) => ({ path, start: 0, end: 1 });
 const request = (op, args) => encodeMessage({ version: 1, op, args });
 
 /** Gives a server all of `input`, and returns its replies. */
@@ -84,6 +86,9 @@ test('--root refuses every request that names anything outside it, by whatever r
           [op, { snapshot: secret, format, link }],
           [op, { snapshot: backup, parent: secret, format, link }],
         ]),
+        ['send', { snapshot: secret, files: 'file', format, link }],
+        ['examine', { subvolume: secret, places: [firstByteOf('file')], wanted: 'data' }],
+        ['search', { subvolumes: [secret], query }],
         ['readFiles', { paths: [file] }],
         ['writeFile', { path: `${away}/info.xml`, text: 'x' }],
         ['removeFiles', { paths: [file] }],
@@ -105,6 +110,39 @@ test('--root refuses every request that names anything outside it, by whatever r
     ],
   );
   expect(state()).toEqual(before);
+});
+
+test("a confined client reaches no file through a backup's symlinks, and opens none in a writable subvolume", async () => {
+  const { root, backup } = await makeRoot();
+  const places = ['out/file', '../../backups-other/file', 'greeting'].map(firstByteOf);
+  const { replies } = await talk(
+    ['--root', root],
+    [
+      request('examine', { subvolume: backup, places, wanted: 'data' }),
+      request('estimate', { snapshot: backup, files: 'out/file', format }),
+      request('search', { subvolumes: [backup], query: { ...query, patterns: ['**/file'] } }),
+      request('examine', { subvolume: backup, places: [{ path: 'greeting', start: 0, end: 2 ** 30 }], wanted: 'data' }),
+    ],
+  );
+  expect(replies).toMatchObject([
+    { result: [null, null, { data: btoa('h') }] },
+    { error: { code: 'STREAM_UNSAFE' } },
+    { result: [{ changes: [] }] },
+    { error: { code: 'BAD_INPUT' } },
+  ]);
+  await expectForbidden(
+    ['--root', root],
+    [
+      ['examine', { subvolume: `${root}/live`, places, wanted: 'data' }],
+      ['send', { snapshot: `${root}/live`, files: '.', format, link }],
+    ],
+  );
+});
+
+test('an append-only client cannot replace a backup, nor any client a writable subvolume', async () => {
+  const { root, name } = await makeRoot();
+  await expectForbidden(['--root', root, '--append-only'], [['receive', receiving(root, { name, replace: true })]]);
+  await expectForbidden(['--root', root], [['receive', receiving(root, { name: 'live', replace: true })]]);
 });
 
 test('a confined client can list, and build on, only the subvolumes under its root', async () => {

@@ -3,9 +3,11 @@ import { dirname, join } from 'node:path';
 import { expect, test } from 'vitest';
 import { parseConfig } from '../../src/config/load.js';
 import { armbian } from '../image/cards.js';
+import { markedFile, rot } from '../recover/rot.js';
 import { succeed } from '../support/cli.js';
 import { makeDisk, makePair, onCleanup, scratch, visible } from '../support/disk.js';
 import { codeBlocks, docExample } from '../support/docs.js';
+import { volume, writeConfig } from '../support/setups.js';
 import { BIN, bash, command, ROOT, sh } from '../support/shell.js';
 import { startSshd } from '../support/sshd.js';
 
@@ -17,8 +19,8 @@ test.each([
   ['retention.md', '--keep-snapshots'],
   ['history.md', 'unpin'],
   ['estimates.md', '--check-space'],
-  ['restore.md', '--replace'],
-  ['restore.md', '--verify'],
+  ['verify.md', '--repair'],
+  ['verify.md', '--verify'],
   ['archives.md', 'age-keygen'],
   ['scripting.md', '--json'],
 ])('the example in %s with %s runs', async (page, marker) => {
@@ -38,6 +40,49 @@ test.each([
   expect(status, stderr).toBe(0);
   expect(visible(dest).length).toBeGreaterThan(0);
 });
+
+/** Each situation of restore.md: how it comes about, and what must be so after the page's commands. */
+const SITUATIONS = {
+  'snapferry find': { before: 'rm $home/alice/notes.txt', restored: '$files/notes.txt' },
+  'snapferry list': { before: ':', restored: '$pool/home/alice/notes.txt' },
+  '--replace': {
+    before: 'btrfs -q subvolume create $pool/@; btrfs subvolume set-default $pool/@',
+    restored: '$pool/@/alice/notes.txt',
+  },
+  '--salvage': { before: ':', restored: '$pool/home/alice/notes.txt', rots: true },
+  '--volume': { before: ':', restored: '$files/from-config.txt' },
+};
+
+test('each example in restore.md has a situation', () => {
+  const markers = Object.keys(SITUATIONS);
+  expect(codeBlocks('docs/restore.md', 'sh').map((code) => markers.find((each) => code.includes(each)))).toEqual(
+    markers,
+  );
+});
+
+test.each(Object.entries(SITUATIONS))(
+  'the example in restore.md with %s gets the file back',
+  async (marker, situation) => {
+    const { home, dest, targetDisk } = makePair();
+    const [pool, files] = [makeDisk().path, scratch()];
+    sh`mkdir ${home}/alice; ln -s ${BIN} ${files}/snapferry`;
+    markedFile(`${home}/alice/notes.txt`, 'THE-NOTES');
+    sh`cp ${home}/alice/notes.txt ${files}/original`;
+    await succeed(home, dest);
+    if (situation.rots) rot(targetDisk, 'THE-NOTES');
+    const example = docExample('restore.md', marker, {
+      '/etc/snapferry/config.toml': writeConfig(volume(home, [dest])),
+      '/mnt/backup': dest,
+      '/mnt/pool/home': `${pool}/home`,
+      '/mnt/pool': pool,
+      '/tmp/': `${files}/`,
+      '/home': home,
+    });
+    const script = `${situation.before}\n${example}\ncmp $files/original ${situation.restored}`;
+    const { status, stderr } = await bash`PATH=${files}:$PATH home=${home} pool=${pool} files=${files}; eval ${script}`;
+    expect(status, stderr).toBe(0);
+  },
+);
 
 /** Runs an example with `flags` added to each call. */
 async function runWith(flags, example) {

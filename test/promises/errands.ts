@@ -1,7 +1,7 @@
 import { readFileSync, writeFileSync } from 'node:fs';
 import { overwrite } from '../recover/rot.js';
 import { makeDisk } from '../support/disk.js';
-import { command, sh } from '../support/shell.js';
+import { command } from '../support/shell.js';
 import { HOME, type Machine } from './machine.js';
 import type { startRecordingSshd } from './relay.js';
 
@@ -46,12 +46,14 @@ export async function runErrands(machine: Machine, sshd: Sshd, { verify, repair 
   };
   if (repair) {
     await confined(`find greeting ${far('backups/pushed')}`);
-    const { path, image } = makeDisk();
-    await open(`transfer -p large- ${far('pool/large')} ${path}/large`);
-    overwrite(image, readFileSync(machine.outside('pool/large/file')).subarray(0, 32));
+    await machine.run(
+      'truncate -s 300M spare.img; mkfs.btrfs -q spare.img; mkdir spare; mount -o loop spare.img spare',
+    );
+    await open(`transfer -p large- ${far('pool/large')} spare/large`);
+    overwrite(machine.outside('spare.img'), readFileSync(machine.outside('pool/large/file')).subarray(0, 32));
     // Or the snapshot would be found on this machine, which is also the far one.
-    sh`sed -i 's/"filesystem": "./"filesystem": "x/' ${path}/large/.snapferry/*.json`;
-    await open(`verify --repair --source ${far('pool/large')} ${path}/large`);
+    await machine.run(`sed -i 's/"filesystem": "./"filesystem": "x/' spare/large/.snapferry/*.json`);
+    await open(`verify --repair --source ${far('pool/large')} spare/large`);
   }
   writeRelayConfig(machine, sshd);
   const relay = await machine.succeed('transfer -c relay.toml');

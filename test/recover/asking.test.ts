@@ -20,6 +20,9 @@ test('--path takes a real path, which also picks the series, wherever the source
   for (const folder of [home, `${home}/vm`, other, view]) texts.push(await restoredText(dest, `${folder}/greeting`));
   expect(texts).toEqual(['hello', 'inner', 'other', 'other']);
   expect(await restoredText(dest, '/greeting', '--prefix', 'home-')).toBe('hello');
+  sh`mkdir ${home}/d; echo near > ${home}/d/f`;
+  await succeed('--recursive', P, home, dest);
+  expect(await restoredText(dest, 'f', '--prefix', 'home-', { cwd: `${home}/d` })).toBe('near');
   expect((await succeed('list', '--path', `${other}/greeting`, dest)).versions).toMatchObject([{ size_bytes: 6 }]);
 });
 

@@ -2,7 +2,7 @@ import { readdirSync, readFileSync } from 'node:fs';
 import { expect, test } from 'vitest';
 import { json, snapferry, succeed } from '../support/cli.js';
 import { makeDisk, makePair, onCleanup, scratch, shown, subvolumesOn, visible } from '../support/disk.js';
-import { dropRecords, restoredText } from '../support/pasts.js';
+import { bySnapper, dropRecords, restoredText, subvolume } from '../support/pasts.js';
 import { addressOf, damage } from '../support/setups.js';
 import { sh } from '../support/shell.js';
 import { startSshd } from '../support/sshd.js';
@@ -220,3 +220,24 @@ test('a repair never replaces a snapshot', async () => {
   const [verdict] = (await json('verify', '--repair', '--source', dest, folder)).backups;
   expect(verdict.not_repaired_because).toMatch(/it is a snapshot/);
 });
+
+test.each(['here', 'confined'])(
+  "%s: snapper's backups are repaired in their folders, and a verified run mends its parent",
+  async (way) => {
+    const { home, dest, targetDisk } = makePair();
+    subvolume(`${home}/.snapshots`);
+    markedFile(`${home}/photo`, 'THE-PHOTO');
+    bySnapper(home, 1);
+    await succeed(`${home}/.snapshots`, dest);
+    rot(targetDisk, 'THE-PHOTO');
+    const store = await reach(way, dest);
+    await json('verify', store);
+    bySnapper(home, 2);
+    expect((await succeed('--verify', `${home}/.snapshots`, store)).transfers).toMatchObject([
+      { parent: '1/snapshot' },
+    ]);
+    expect(repaired(await succeed('verify', '--repair', store))).toEqual([true, undefined]);
+    expectSameTree(`${dest}/1/snapshot`, `${home}/.snapshots/1/snapshot`);
+    expect(readdirSync(`${dest}/1`).sort()).toEqual(['info.xml', 'snapshot']);
+  },
+);

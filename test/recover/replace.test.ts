@@ -77,3 +77,11 @@ test('each mount, fstab line and kernel command line that still leads to the old
   );
   expect(warnings).toEqual(left_to_do);
 });
+
+test('if the swap fails, nothing is left beside the old one', async () => {
+  const { home, dest, sourceDisk } = makePair();
+  await succeed(P, home, dest);
+  sh`chattr +i ${home}`;
+  expect((await json('restore', '--replace', dest, home)).error.message).toMatch(/^cannot replace/);
+  expect(visible(sourceDisk.path)).toEqual(['home']);
+});

@@ -1,10 +1,11 @@
 import { readFileSync } from 'node:fs';
 import { expect, test } from 'vitest';
 import { json, snapferry, succeed } from '../support/cli.js';
-import { makeDisk, makePair, scratch, subvolumesOn, visible } from '../support/disk.js';
+import { makeDisk, makePair, onCleanup, scratch, subvolumesOn, visible } from '../support/disk.js';
 import { subvolume } from '../support/pasts.js';
 import { damage } from '../support/setups.js';
 import { sh } from '../support/shell.js';
+import { startSshd } from '../support/sshd.js';
 import { expectSameTree, mutate } from '../support/tree.js';
 import { loseSource, MIB, markedFile, P, reach, rot, rottenPhoto, WAYS } from './rot.js';
 
@@ -207,3 +208,21 @@ test('a backup that was changed, or is known to be damaged, is never taken in si
   }
   expect(subvolumesOn(pool)).toEqual(['false', 'true']);
 });
+
+test.each(['here', 'over ssh'])(
+  "%s: a bad block of an archive's own disk costs little more than that block",
+  async (way) => {
+    const pair = makePair();
+    const { home, dest, targetDisk } = pair;
+    markedFile(`${home}/photo`, 'THE-PHOTO');
+    sh`echo last > ${home}/after`;
+    await succeed(P, '--compress', 'none', home, `raw://${dest}`);
+    loseSource(pair);
+    rot(targetDisk, 'THE-PHOTO');
+    const server = way === 'here' ? undefined : await startSshd(scratch(), onCleanup, { serve: false });
+    const store = server ? [...server.flags, `raw+${server.url(dest)}`] : `raw://${dest}`;
+    const { path, incomplete } = await json('restore', '--salvage', store, `${makeDisk().path}/home`);
+    expect([incomplete.map((each) => each.path), sh`cat ${path}/after`]).toEqual([['photo'], 'last']);
+    expect(incomplete[0].ranges[0].end - incomplete[0].ranges[0].start).toBeLessThan(MIB);
+  },
+);

@@ -3,6 +3,7 @@
 #include <poll.h>
 #include <sys/ioctl.h>
 
+#include "base/files/sound_read.h"
 #include "base/sha256.h"
 #include "receiver/files/writeback.h"
 #include "transfer/pump/output.h"
@@ -44,10 +45,15 @@ Copied copyBytes(const CopySpec& spec, const Cancel& cancel, std::atomic<uint64_
   if (spec.sha256) sha256.emplace();
   FastDigest digest;
   std::string buffer(kCopySize, '\0');
+  const bool isPatient = spec.pastDamage && S_ISREG(statOf(spec.from).st_mode);
   Copied copied;
   while (copied.bytes < spec.limit) {
     const auto wanted = static_cast<size_t>(std::min<uint64_t>(kCopySize, spec.limit - copied.bytes));
-    const Bytes chunk(buffer.data(), readFully(spec.from, buffer.data(), wanted, cancel));
+    FileRanges lost;
+    const Bytes chunk(buffer.data(), isPatient
+                                         ? readSoundParts(spec.from, buffer.data(), wanted, copied.bytes, lost, cancel)
+                                         : readFully(spec.from, buffer.data(), wanted, cancel));
+    cancel.throwIfRequested();
     sha256 ? sha256->add(chunk) : digest.add(chunk);
     if (spec.to >= 0) output.write(chunk);
     copied.bytes += chunk.size();

@@ -16,6 +16,8 @@ struct CopySpec {
   int writeTimeoutMs = -1;
   // SHA-256, for what is stored. Otherwise a fast digest, which tells only whether a stream came out the same again.
   bool sha256 = false;
+  // From a file: what its disk cannot give becomes zeros.
+  bool pastDamage = false;
 };
 
 struct Copied {

@@ -1,3 +1,4 @@
+import { resolve } from 'node:path';
 import { SnapferryError, usageError } from '../../base/errors.js';
 import { isWithin } from '../../base/paths.js';
 import { unescapeName } from '../../base/raw-names.js';
@@ -20,14 +21,17 @@ export function normaliseSubpath(text: string): string {
   return parts.join('/') || '.';
 }
 
-/** What a path that a user gave can mean, the likeliest first: a real path or one from the root, as typed or as we print it. */
+/**
+ * What a path that a user gave can mean, the likeliest first: a real path, one from the backup's root, or one from the
+ * working directory. Each is as it was typed, or else as we print it.
+ */
 export function meaningsOf(given: string, origin: Origin): string[] {
   const meanings = [given, unescapeName(given)].flatMap((text) => {
     const plain = normaliseSubpath(text);
-    const real = text.startsWith('/') && plain !== '.' ? pathInSource(`/${plain}`, origin) : undefined;
-    return real === undefined ? [plain] : [real, plain];
+    const real = plain === '.' ? undefined : pathInSource(resolve(text), origin);
+    return text.startsWith('/') ? [real, plain] : [plain, real];
   });
-  return [...new Set(meanings)];
+  return [...new Set(meanings.filter((each) => each !== undefined))];
 }
 
 /** A path under a nested subvolume is in that one's backup. */

@@ -45,8 +45,9 @@ export async function obtain(
   const { catalog, config, context, request, warn } = restoring;
   const { entry, series } = wanted;
   const fetcher = new Fetcher(catalog, config, bench, context);
-  // The kernel sends no writable subvolume.
-  if (request.salvage && !entry.lineage.readOnly) return salvage(restoring, bench, wanted, cleanup);
+  // The kernel sends no writable subvolume, and a failing disk is spared an attempt that is known to be in vain.
+  const isInVain = !entry.lineage.readOnly || (catalog.damage.has(entry) && has(entry) === undefined);
+  if (request.salvage && isInVain) return salvage(restoring, bench, wanted, cleanup);
   try {
     const fetched = await fetcher.fetch(entry, series, has, cleanup);
     if (!request.salvage || !fetched.parent || (await openScrub(context.signal)(fetched.fd)).length === 0)

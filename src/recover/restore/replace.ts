@@ -38,7 +38,7 @@ export function planReplacement(path: string, restored: readonly string[]): Prom
 }
 
 /** Returns where the old one is now. */
-function swap(built: string, path: string): string {
+async function swap(built: string, path: string): Promise<string> {
   const names = new SeriesNames(`${basename(path)}.replaced-`);
   for (const taken: string[] = []; ; ) {
     const aside = join(dirname(path), names.next(Date.now(), taken));
@@ -50,8 +50,10 @@ function swap(built: string, path: string): string {
       continue;
     }
     // Swapping from here means that the old subvolume is never in a folder that gets cleared.
-    exchange(aside, path);
-    return aside;
+    const failure = await failureOf(() => exchange(aside, path));
+    if (!failure) return aside;
+    renameWithoutReplacing(aside, built);
+    throw failure.within(`cannot replace ${quote(path)}`);
   }
 }
 
@@ -95,7 +97,7 @@ export async function replaceSubvolume(restoring: Restoring, built: string, dest
   const { result, warn } = restoring;
   const { path } = destination;
   const plan = await planReplacement(path, result.nested);
-  const old = swap(built, path);
+  const old = await swap(built, path);
   result.replaced = old;
   const successions: Succession[] = [];
   for (const [inner, oldId] of plan.succeeded) {

@@ -25,13 +25,19 @@ export interface RestoreReport extends Restored {
 }
 
 export interface Stores {
-  /** The one with the newest backup that fits the request is used, and of several such the first. */
+  /** The one with the newest backup that fits the request is used, and of several such the first that is sound. */
   candidates: readonly TargetConfig[];
   /** Places that a salvage may take data from, besides the candidates. */
   sources?: readonly TargetConfig[] | undefined;
 }
 
 type Picked = Pick<Restoring, 'catalog' | 'config' | 'origins' | 'chosen'>;
+
+function isBetter(one: Picked, other: Picked): boolean {
+  const isDamaged = ({ catalog, chosen }: Picked): boolean => catalog.damage.has(chosen.entry);
+  const newerBy = one.chosen.entry.time - other.chosen.entry.time;
+  return newerBy > 0 || (newerBy === 0 && isDamaged(other) && !isDamaged(one));
+}
 
 async function pickStore(
   { candidates }: Stores,
@@ -46,7 +52,8 @@ async function pickStore(
       const catalog = await openCatalog(config, connections);
       const origins = await readOrigins(catalog);
       const chosen = chooseBackup(catalog, origins, request);
-      if (!best || chosen.entry.time > best.chosen.entry.time) best = { catalog, config, origins, chosen };
+      const picked = { catalog, config, origins, chosen };
+      if (!best || isBetter(picked, best)) best = picked;
     } catch (thrown) {
       throwIfAborted(connections.context.signal);
       failures.set(config, asError(thrown));

@@ -189,7 +189,7 @@ export class Healer {
       link: linkFor(config),
       origin,
       replace: true,
-      skipXattrs: await readSkippedXattrNames(target, context.log).catch(() => []),
+      skipXattrs: target.isChained ? [] : await readSkippedXattrNames(target, context.log),
     };
     const { arrivals } = await carry(open, [() => target.receive(delivery, context.signal)], {
       signal: context.signal,

@@ -152,8 +152,9 @@ export function verifyLocation(config: TargetConfig, request: VerifyRequest, con
       await check.run(asked);
       for (const [name, { problems, ofSource, ...rest }] of check.verdicts)
         backups.push({ name, ...rest, problems: stated(problems), source_problems: stated(ofSource) });
-      // An encrypted record cannot be read without the key, which the lower levels do not need.
-      const lacking = origin.nestedIn ? [] : (await chooseNested(catalog, origins, { series, entry }, SILENT)).lacking;
+      // An archive's record may need the key, which the lower levels do without.
+      const mayRead = !origin.nestedIn && (level === 'full' || !catalog.target.isChained);
+      const lacking = mayRead ? (await chooseNested(catalog, origins, { series, entry }, SILENT)).lacking : [];
       if (lacking.length > 0)
         context.log.warning(`${entry.name} lacks the backups of its nested subvolumes ${listSome(lacking.map(quote))}`);
     }

@@ -16,12 +16,15 @@ async function fetch(
   { file, sha256 }: StoredFile,
   to: number | undefined,
   signal: AbortSignal,
+  pastDamage = false,
 ): Promise<boolean> {
-  const link = await store.download(file, signal);
-  const copied = await copyBytes({ from: link.fd, to, sha256: sha256 !== undefined }, signal).catch(async (thrown) => {
-    await link.abort();
-    throw thrown;
-  });
+  const link = await store.download(file, signal, pastDamage);
+  const copied = await copyBytes({ from: link.fd, to, sha256: sha256 !== undefined, pastDamage }, signal).catch(
+    async (thrown) => {
+      await link.abort();
+      throw thrown;
+    },
+  );
   await link.finish();
   return sha256 === undefined || copied.digest === sha256;
 }
@@ -56,11 +59,12 @@ async function decodePart(
   filters: readonly Filter[],
   into: number,
   signal: AbortSignal,
+  pastDamage: boolean,
 ): Promise<void> {
   const pipeline = startPipeline(filters, signal, into);
   const ours = await failureOf(async () => {
     for (const stored of files) {
-      if (!(await fetch(store, stored, pipeline.input, signal)))
+      if (!(await fetch(store, stored, pipeline.input, signal, pastDamage)))
         throw damagedError([{ file: stored.file, problem: 'it does not match its SHA-256' }]);
     }
   });
@@ -85,7 +89,7 @@ export function openArchive(
     archive.defects.filter((defect) => files.some(({ file }) => file === defect.file));
   const feeding = failureOf(async () => {
     for (const files of archive.parts) {
-      const failure = await failureOf(() => decodePart(store, files, filters, pipe.write, signal));
+      const failure = await failureOf(() => decodePart(store, files, filters, pipe.write, signal, salvage));
       // A wrong key is no damage.
       const isDamaged = async (): Promise<boolean> =>
         (await findDamagedFiles(store, { parts: [files], defects: defectsOf(files) }, signal)).length > 0;

@@ -76,10 +76,13 @@ export class SshStore implements Store {
     return { fd: channel.input, finish, abort };
   }
 
-  async download(name: string, signal: AbortSignal): Promise<FileLink> {
+  async download(name: string, signal: AbortSignal, pastDamage = false): Promise<FileLink> {
     const path = q(this.pathOf(name));
+    const read = pastDamage
+      ? `size=$(stat -c %s ${path}); dd if=${path} bs=4096 conv=noerror,sync 2>/dev/null | head -c "$size"`
+      : `cat ${path}`;
     // What counts is what the disk holds.
-    const channel = await this.shell.open(`reading ${name}`, `${uncacheCommand(path)}; cat ${path}`, signal);
+    const channel = await this.shell.open(`reading ${name}`, `${uncacheCommand(path)}; ${read}`, signal);
     return {
       fd: channel.output,
       finish: () => this.hangUp(channel, `reading ${name}`),

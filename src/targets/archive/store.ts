@@ -26,7 +26,8 @@ export interface Store {
   move(moves: [from: string, to: string][]): Promise<void>;
   remove(names: string[], unflushed?: boolean): Promise<void>;
   upload(name: string, signal: AbortSignal): Promise<FileLink>;
-  download(name: string, signal: AbortSignal): Promise<FileLink>;
+  /** With `pastDamage`, zeros stand in for what the store's disk cannot give, where that can be arranged. */
+  download(name: string, signal: AbortSignal, pastDamage?: boolean): Promise<FileLink>;
   space(): Promise<SpaceInfo | undefined>;
 }
 
