@@ -21,6 +21,8 @@ export interface Backup {
   /** The name of the backup without which this one cannot be restored. */
   needs?: string | undefined;
   chain?: ChainPlace | undefined;
+  /** For one that has lost its received UUID: what its record says that was. */
+  formerIdentity?: string | undefined;
   /** Another tool's archive, which is read but never built on or deleted. */
   isForeign?: boolean;
 }

@@ -85,11 +85,25 @@ export class Catalog<Store extends Shelf = Target> {
     return catalog;
   }
 
+  /** Making a backup writable clears its received UUID. Its record is then found by its name, and keeps it in its place. */
+  private unmatchedByName(backups: readonly Backup[]): Map<string, RecordFile> {
+    const present = new Set(backups.map(({ lineage }) => identityOf(lineage)));
+    const claimed = [...this.claims.sound.keys()].flatMap((key) => this.recordsOf(key));
+    return new Map(claimed.filter(({ identity }) => !present.has(identity)).map((record) => [record.nameTag, record]));
+  }
+
   private async fill(backups: readonly Backup[], placer: Placer): Promise<void> {
     const undated: [Backup, Placement][] = [];
+    let unmatched: Map<string, RecordFile> | undefined;
     for (const backup of backups) {
-      const records = this.recordsByIdentity.get(identityOf(backup.lineage)) ?? [];
-      const place = placer.place(backup.name, backup.time, records);
+      let records = this.recordsByIdentity.get(identityOf(backup.lineage));
+      if (!records && !backup.lineage.receivedUuid && this.claims.sound.size > 0) {
+        unmatched ??= this.unmatchedByName(backups);
+        const former = unmatched.get(shortHash(backup.name));
+        backup.formerIdentity = former?.identity;
+        records = former && [former];
+      }
+      const place = placer.place(backup.name, backup.time, records ?? []);
       if (place && place.time === undefined) undated.push([backup, place]);
       else this.enter(backup, place);
     }
@@ -110,8 +124,8 @@ export class Catalog<Store extends Shelf = Target> {
     }
     const { key, prefix, time, counter, record } = place;
     const series = cached(this.byKey, key, () => ({ key, prefix, claim: this.claims.sound.get(key), entries: [] }));
-    const { name, lineage, needs, chain, isForeign = false } = backup;
-    const entry = { name, time, counter, stamp: record, lineage, needs, chain, isForeign };
+    const { name, lineage, needs, chain, formerIdentity, isForeign = false } = backup;
+    const entry = { name, time, counter, stamp: record, lineage, needs, chain, formerIdentity, isForeign };
     series.entries.push(entry);
     this.add(entry, series);
   }
@@ -182,7 +196,10 @@ export class Catalog<Store extends Shelf = Target> {
 
   /** A series' records whose snapshot is not here. */
   strayRecordsOf(key: string): RecordFile[] {
-    return this.recordsOf(key).filter(({ identity }) => this.withIdentity(identity).length === 0);
+    const former = new Set(this.entriesOf(key).map(({ formerIdentity }) => formerIdentity));
+    return this.recordsOf(key).filter(
+      ({ identity }) => this.withIdentity(identity).length === 0 && !former.has(identity),
+    );
   }
 
   /** Also those whose snapshot is not here. */

@@ -2,13 +2,13 @@ import { readdirSync, readFileSync } from 'node:fs';
 import { expect, test } from 'vitest';
 import { json, snapferry, succeed } from '../support/cli.js';
 import { makeDisk, makePair, onCleanup, scratch, shown, subvolumesOn, visible } from '../support/disk.js';
-import { bySnapper, dropRecords, restoredText, subvolume } from '../support/pasts.js';
+import { bySnapper, dropRecords, recordsIn, restoredText, subvolume } from '../support/pasts.js';
 import { addressOf, damage } from '../support/setups.js';
 import { sh } from '../support/shell.js';
 import { startSshd } from '../support/sshd.js';
 import { ageKeys } from '../support/stores.js';
 import { expectSameTree } from '../support/tree.js';
-import { loseSource, MIB, markedFile, ownState, P, reach, rot, rottenPhoto, WAYS } from './rot.js';
+import { loseSource, MIB, markedFile, ownState, P, reach, rot, rottenPhoto, sealAs, WAYS } from './rot.js';
 
 const damagedIn = async (...args) => (await json('status', P, ...args)).volumes[0].targets[0].damaged;
 const repaired = ({ backups }) => backups.map((each) => each.repaired);
@@ -241,3 +241,39 @@ test.each(['here', 'confined'])(
     expect(readdirSync(`${dest}/1`).sort()).toEqual(['info.xml', 'snapshot']);
   },
 );
+
+test('a backup that has lost its received UUID keeps its place and its record, through repairs and runs', async () => {
+  const pair = await rottenPhoto();
+  const { home, dest, names } = pair;
+  const last = `${dest}/${names[2]}`;
+  sh`btrfs property set -f ${last} ro false`;
+  expect(repaired(await json('verify', '--repair', dest))).toEqual([true, true, false]);
+  expect((await succeed('list', dest)).locations[0].items.map(({ name }) => name)).toEqual(names);
+  await succeed(P, home, dest);
+  expect(recordsIn(dest)).toHaveLength(4);
+  sh`btrfs property set ${last} ro true`;
+  await succeed('verify', '--repair', dest);
+  expectAllWhole(pair);
+});
+
+test('a changed backup without a record is made anew by its name, but not from a snapshot that has faults', async () => {
+  const pair = makePair();
+  const { home, dest, sourceDisk } = pair;
+  sh`touch ${home}/vm; chattr +C ${home}/vm`;
+  markedFile(`${home}/vm`, 'THE-MACHINE');
+  await succeed(P, home, dest);
+  const backup = `${dest}/${visible(dest)[0]}`;
+  dropRecords(dest);
+  sh`btrfs property set -f ${backup} ro false; touch ${backup}/added; btrfs property set ${backup} ro true`;
+  await succeed('verify', '--repair', dest);
+  expectAllWhole(pair);
+
+  const identity = shown(backup, 'Received UUID');
+  sh`btrfs property set -f ${backup} ro false; touch ${backup}/added`;
+  sealAs(backup, identity);
+  rot(sourceDisk, 'THE-MACHINE');
+  expect((await json('verify', '--level', 'full', '--repair', dest)).backups[0].not_repaired_because).toMatch(
+    /faults too/,
+  );
+  sh`grep -q THE-MACHINE ${backup}/vm`;
+});

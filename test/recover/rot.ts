@@ -52,6 +52,13 @@ export async function rottenPhoto({ runs = 3, flags = [] as unknown[], target = 
   return { ...pair, photo, names: visible(dest) };
 }
 
+/** Makes a writable subvolume pass for a backup of a snapshot, as a faulty receiver would leave it. */
+export function sealAs(path: string, identity: string): void {
+  sh`cd ${path}; sync -f .; /usr/bin/python3 -c 'import fcntl, os, sys
+fcntl.ioctl(os.open(".", 0), 0xC0C89425, bytearray(bytes.fromhex(sys.argv[1].replace("-", "")) + bytes(184)))' ${identity}
+    btrfs property set . ro true`;
+}
+
 /** Leaves nothing of the source to take data from. */
 export function loseSource({ home, folder }): void {
   sh`btrfs -q subvolume delete ${folder}/home-* ${home}`;

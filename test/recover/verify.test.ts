@@ -1,10 +1,11 @@
 import { expect, test } from 'vitest';
 import { json, snapferry, succeed } from '../support/cli.js';
-import { detachOnCleanup, flipByteAfter, makePair, onCleanup, scratch, visible } from '../support/disk.js';
+import { detachOnCleanup, flipByteAfter, makePair, onCleanup, scratch, shown, visible } from '../support/disk.js';
 import { damage } from '../support/setups.js';
 import { sh } from '../support/shell.js';
 import { startSshd } from '../support/sshd.js';
-import { markedFile, ownState, reach, rot, WAYS } from './rot.js';
+import { expectSameTree } from '../support/tree.js';
+import { markedFile, ownState, reach, rot, sealAs, WAYS } from './rot.js';
 
 const problemsOf = ({ backups }) => backups.map(({ problems }) => problems.map(({ path }) => path));
 
@@ -33,14 +34,11 @@ test('a full verify finds each kind of difference from the snapshot', async () =
   sh`cd ${home}; for f in content mode owner time xattr gone one two; do echo same > $f; done; ln -s a link; truncate -s 1G sparse
     touch -r one two; ln one one2; ln two two2; mkdir ${dest}`;
   const [{ name }] = (await succeed(home)).snapshots;
-  // A copy that differs and is sealed with the snapshot's identity, as a faulty receiver would leave it.
   sh`btrfs -q send ${folder}/${name} | btrfs -q receive ${dest}; cd ${dest}/${name}; btrfs property set -f . ro false
     echo SAME > content; chmod 600 mode; chown 7 owner; setfattr -n user.x -v y xattr; rm gone; ln -sfn b link; touch extra
     echo x | dd of=sparse bs=1M seek=900 conv=notrunc; ln -f one two2; ln -f two one2; for f in content sparse .; do touch -r ${folder}/${name}/$f $f; done
-    touch time; sync -f .
-    /usr/bin/python3 -c 'import fcntl, os, sys
-fcntl.ioctl(os.open(".", 0), 0xC0C89425, bytearray(bytes.fromhex(sys.argv[1].replace("-", "")) + bytes(184)))' $(btrfs subvolume show ${folder}/${name} | awk '$1 == "UUID:" { print $2 }')
-    btrfs property set . ro true`;
+    touch time`;
+  sealAs(`${dest}/${name}`, shown(`${folder}/${name}`, 'UUID'));
   await succeed('verify', dest);
   const [found] = problemsOf(await json('verify', '--level', 'full', '--source', home, dest));
   expect(found.filter((path) => !/^(one|two)/.test(path))).toEqual([
@@ -55,6 +53,8 @@ fcntl.ioctl(os.open(".", 0), 0xC0C89425, bytearray(bytes.fromhex(sys.argv[1].rep
     'xattr',
   ]);
   expect(found.filter((path) => /^(one|two)/.test(path))).toHaveLength(2);
+  await succeed('verify', '--level', 'full', '--repair', dest);
+  expectSameTree(`${dest}/${name}`, `${folder}/${name}`);
 });
 
 test('a writable backup, a name that cannot be parsed, and an empty folder are no pass', async () => {

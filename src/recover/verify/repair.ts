@@ -19,6 +19,7 @@ import { type Donor, type Donors, donorIn } from '../mend/donors.js';
 import { preparePatch } from '../mend/patch.js';
 import { PieceFinder } from '../mend/pieces.js';
 import { linkFor, nearestTo } from '../route.js';
+import { isRecordedSnapshot } from '../tampering.js';
 import type { Check } from './check.js';
 
 interface Replacement {
@@ -42,7 +43,7 @@ export class Healer {
   ) {}
 
   /** Returns whether all its known problems are gone. Throws if nothing could be done. */
-  async heal(entry: Entry): Promise<boolean> {
+  async heal(entry: Entry, hasFaultySnapshot: boolean): Promise<boolean> {
     const { target } = this.check.catalog;
     const problems = this.damaged.get(entry.name) ?? [];
     if (!(await target.mayDelete()))
@@ -57,7 +58,7 @@ export class Healer {
           'it is writable, and may hold new work',
           'Save what you need, make it read-only, and repair again.',
         );
-      if (!entry.lineage.receivedUuid && (entry.stamp || !this.check.series.claim))
+      if (isRecordedSnapshot(entry) || (!entry.lineage.receivedUuid && !this.check.series.claim))
         throw cannot('it is a snapshot, and no backup', 'Restore its damaged files from a backup.');
       const gaps =
         isIntact(entry.lineage) && entry.lineage.receivedUuid ? problems.flatMap(({ lost }) => lost ?? []) : [];
@@ -69,6 +70,8 @@ export class Healer {
           'If there is another backup, name it with --source.',
         );
     }
+    if (hasFaultySnapshot)
+      throw cannot('its snapshot has faults too, and the backup may have the better copy of those files');
     await this.remake(entry);
     return this.conclude(entry, true);
   }
@@ -112,13 +115,13 @@ export class Healer {
   }
 
   /** A backup that was changed may have lost its identity, which its record or its name then gives. */
-  private originalsOf({ name, lineage }: Entry): Donor[] {
-    const { catalog, series } = this.check;
-    if (lineage.receivedUuid) return this.donors.twinsOf(lineageOfStream(lineage.receivedUuid, lineage.stransid));
-    const record = catalog.strayRecordsOf(series.key).findLast(({ nameTag }) => nameTag === shortHash(name));
-    if (record) return this.donors.twinsOf(lineageOfStream(record.identity, 0n));
-    const mayGoByName = series.claim !== undefined && catalog.recordsOf(series.key).length === 0;
-    return mayGoByName ? this.donors.snapshotsNamed(basename(name)) : [];
+  private originalsOf({ name, lineage, formerIdentity }: Entry): Donor[] {
+    const identity = lineage.receivedUuid ?? formerIdentity;
+    if (identity) return this.donors.twinsOf(lineageOfStream(identity, lineage.stransid));
+    // A snapshot without a record looks the same, but was made from a live subvolume.
+    const { entries } = this.check.series;
+    const wasReceived = !lineage.parentUuid || entries.some((each) => each.lineage.uuid === lineage.parentUuid);
+    return wasReceived ? this.donors.snapshotsNamed(basename(name)) : [];
   }
 
   private canBuildOn(backup: Backup | undefined, seen = new Set<Backup>()): boolean {

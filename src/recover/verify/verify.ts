@@ -125,7 +125,7 @@ class SeriesCheck {
     const note = (repaired: boolean, reason?: string): unknown =>
       Object.assign(this.verdicts.get(entry.name) ?? {}, { repaired, not_repaired_because: reason });
     try {
-      const isWhole = await healer.heal(entry);
+      const isWhole = await healer.heal(entry, Boolean(this.verdicts.get(entry.name)?.ofSource.length));
       note(isWhole, isWhole ? undefined : 'no sound copy of some of the damaged data was found');
       if (isWhole && !request.dryRun) await catalog.damage.forget([entry], context.log);
       return true;
