@@ -53,7 +53,7 @@ test('a full verify finds each kind of difference from the snapshot', async () =
     'xattr',
   ]);
   expect(found.filter((path) => /^(one|two)/.test(path))).toHaveLength(2);
-  await succeed('verify', '--level', 'full', '--repair', dest);
+  await succeed('verify', '--level', 'full', '--repair', '--source', home, dest);
   expectSameTree(`${dest}/${name}`, `${folder}/${name}`);
 });
 
