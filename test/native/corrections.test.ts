@@ -168,7 +168,9 @@ describe('a fault in an older backup is not inherited', () => {
 
   test.each(['locally', 'under serve', 'with btrfs-progs'])('%s', async (way) => {
     const { home, folder, dest } = withFaultyBackups();
-    const { backups } = await json('verify', '--level', 'full', '--source', home, '--snapshot', day(2), dest);
+    // The run must manage without what this finds.
+    const unshared = { env: { SNAPFERRY_STATE_DIR: scratch() } };
+    const { backups } = await json('verify', '--level', 'full', '--source', home, '--snapshot', day(2), dest, unshared);
     expect(backups[0].problems.map(({ path }) => path)).toEqual(['punched', 'short', 'sparse', 'stale']);
     const server = way !== 'locally' && (await startSshd(scratch(), onCleanup, { serve: way === 'under serve' }));
     const ends = server ? [...server.flags, home, server.url(dest)] : [home, dest];
