@@ -89,8 +89,7 @@ Napi::Value startGraft(Napi::Env env, const Fields& in) {
     // An empty directory may stand in for it.
     ::unlinkat(directory.get(), name.c_str(), AT_REMOVEDIR);
     createSnapshot(source, directory.get(), name, false);
-    const std::array<timespec, 2> times{before.st_atim, before.st_mtim};
-    check(::futimens(directory.get(), times.data()), "set the times of", folder);
+    putTimesBack(directory.get(), before, folder);
   });
 }
 

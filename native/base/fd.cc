@@ -2,6 +2,7 @@
 
 #include <dirent.h>
 
+#include <array>
 #include <memory>
 
 #include "base/error.h"
@@ -18,6 +19,11 @@ Stat statOf(int fd) {
   Stat status{};
   check(::fstat(fd, &status), "inspect a file");
   return status;
+}
+
+void putTimesBack(int fd, const Stat& before, Bytes path) {
+  const std::array<timespec, 2> times{before.st_atim, before.st_mtim};
+  check(::futimens(fd, times.data()), "keep the times at", path);
 }
 
 void forEachName(int directory, const std::function<void(Bytes name, bool mayBeDirectory)>& visit) {

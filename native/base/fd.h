@@ -46,6 +46,8 @@ Fd duplicate(int fd);
 // `name` is one path component; a symlink is not followed.
 Fd openDirectory(int parent, const std::string& name);
 Stat statOf(int fd);
+// Gives `fd` the atime and mtime that it had `before`. `path` is for the error.
+void putTimesBack(int fd, const Stat& before, Bytes path);
 void forEachName(int directory, const std::function<void(Bytes name, bool mayBeDirectory)>& visit);
 std::vector<std::string> listDirectory(int directory);
 

@@ -10,11 +10,8 @@ namespace {
 
 // A change of content drops a file's capabilities and renews its times.
 std::string metadataAgain(int file, const std::string& path, const InodeItem& item, uint32_t version) {
-  std::string commands;
-  if (const std::optional<std::string> capability = readXattr(file, kCapability, path)) {
-    CommandWriter set(CommandType::kSetXattr, version);
-    commands = set.path(path).add(Attribute::kXattrName, kCapability).add(Attribute::kXattrData, *capability).finish();
-  }
+  const std::optional<std::string> capability = readXattr(file, kCapability, path);
+  const std::string commands = capability ? capabilityCommand(path, *capability, version) : "";
   return commands + CommandWriter(CommandType::kUtimes, version)
                         .path(path)
                         .time(Attribute::kAtime, asTimespec(item.accessed))

@@ -1,6 +1,5 @@
 #include "salvage/patch.h"
 
-#include "base/files/xattr.h"
 #include "stream/writer.h"
 
 namespace snapferry {
@@ -36,11 +35,7 @@ std::string patchPiece(const PatchPiece& piece, uint32_t version) {
     write.path(path).u64(Attribute::kFileOffset, range.start + at);
     out += write.add(Attribute::kData, Bytes(piece.data).substr(at, kWriteBytes)).finish();
   }
-  if (piece.capability) {
-    CommandWriter set(CommandType::kSetXattr, version);
-    out +=
-        set.path(path).add(Attribute::kXattrName, kCapability).add(Attribute::kXattrData, *piece.capability).finish();
-  }
+  if (piece.capability) out += capabilityCommand(path, *piece.capability, version);
   return out + timesCommand(path, piece.modified, version);
 }
 

@@ -3,6 +3,7 @@
 #include <fcntl.h>
 
 #include "base/error.h"
+#include "base/files/xattr.h"
 
 namespace snapferry {
 
@@ -61,6 +62,11 @@ std::string timesCommand(Bytes path, timespec time, uint32_t version) {
   times.path(path);
   for (const Attribute each : {Attribute::kAtime, Attribute::kMtime, Attribute::kCtime}) times.time(each, time);
   return times.finish();
+}
+
+std::string capabilityCommand(Bytes path, Bytes capability, uint32_t version) {
+  CommandWriter set(CommandType::kSetXattr, version);
+  return set.path(path).add(Attribute::kXattrName, kCapability).add(Attribute::kXattrData, capability).finish();
 }
 
 std::string discardCommand(Bytes path, FileRange range, uint64_t fileSize, uint32_t version) {

@@ -36,6 +36,8 @@ void sealCommand(char* command);
 // Sets all the times of `path` to one.
 std::string timesCommand(Bytes path, timespec time, uint32_t version);
 
+std::string capabilityCommand(Bytes path, Bytes capability, uint32_t version);
+
 // Needs version 2.
 std::string punchCommand(Bytes path, FileRange range);
 

@@ -68,7 +68,7 @@ export async function findDamagedParents(run: SeriesRun, planned: PlannedTarget)
     const canMend = native && mends && !target.isChained;
     planned.damaged.set(snapshot, canMend ? gapsIfAll(await catalog.damage.read(copy, run.context.log)) : undefined);
   }
-  const names = catalog.entriesOf(run.series.layout.key).flatMap((each) => (catalog.damage.has(each) ? each.name : []));
+  const names = catalog.damagedIn(run.series.layout.key);
   if (names.length > 0 && !run.job.dryRun)
     warn(
       run,

@@ -43,10 +43,7 @@ async function surveySeries(run: SeriesRun): Promise<SurveyedSeries> {
   const targets = run.targets.map((open) => {
     const { holdings, missing, blocked } = compareWith(run, open, true);
     const pending = [...blocked.map(({ snapshot }) => snapshot), ...missing].map(({ name }) => name);
-    const damaged = open.catalog
-      .entriesOf(run.series.layout.key)
-      .filter(open.catalog.damage.has)
-      .map(({ name }) => name);
+    const damaged = open.catalog.damagedIn(run.series.layout.key);
     return { ...open, backups: holdings.history().flatMap(({ backup }) => backup ?? []), damaged, pending };
   });
   return { ...run, targets };

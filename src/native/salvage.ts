@@ -89,6 +89,12 @@ export interface PatchPiece extends Gap, Pick<RangeFacts, 'size' | 'modified' | 
   sharedWith?: string | undefined;
 }
 
+/** Splits a time that is given as seconds with up to nine decimals. */
+export function splitTime(time: string): { seconds: string; nanoseconds: number } {
+  const [seconds = '', fraction = ''] = time.split('.');
+  return { seconds, nanoseconds: Number(fraction.padEnd(9, '0')) };
+}
+
 // The parts of a patch. See native/salvage/patch.h.
 
 export const patchStart = (identity: string, ctransid: bigint, version: number): Buffer =>
@@ -96,12 +102,10 @@ export const patchStart = (identity: string, ctransid: bigint, version: number):
 
 export function patchPiece(piece: PatchPiece, version: number): Buffer {
   const { modified, capability, sharedWith } = piece;
-  const [seconds, fraction = ''] = modified.split('.');
   return call('patchPiece', {
     ...piece,
     path: rawBytes(piece.path),
-    seconds,
-    nanoseconds: Number(fraction.padEnd(9, '0')),
+    ...splitTime(modified),
     capability: capability && Buffer.from(capability, 'hex'),
     ...(sharedWith && { sharedWith: uuidBytes(sharedWith), data: undefined }),
     version,

@@ -12,7 +12,7 @@ import { openCatalog } from '../series/open-catalog.js';
 import type { ArchiveTarget } from '../targets/archive/archive-target.js';
 import { BtrfsTarget } from '../targets/btrfs-target.js';
 import { isDamage } from './fetch.js';
-import { type Origin, pathInSource, readOrigins } from './origin.js';
+import { type Origin, partsOf, pathInSource } from './origin.js';
 import { chainTo, NO_LOCAL_COPY } from './route.js';
 import { type FileVersion, versionOf } from './versions.js';
 
@@ -112,21 +112,15 @@ export function findPaths(config: TargetConfig, request: FindRequest, context: C
   return withConnections(context, async (connections) => {
     const catalog = await openCatalog(config, connections);
     const { target } = catalog;
-    const origins = await readOrigins(catalog);
-    const byPrefix = new Map(catalog.series.map((series) => [series.prefix, series]));
     const report: FindReport = {
       location: target.label,
       pattern: escapeRawBytes(pattern),
       matches: [],
       unsearched: [],
     };
-    for (const series of catalog.series) {
-      const nestedIn = request.prefix === series.prefix ? undefined : origins(series).nestedIn;
-      const prefix = nestedIn?.prefix ?? series.prefix;
-      if ((request.prefix ?? prefix) !== prefix) continue;
+    for (const { series, nestedIn, prefix, outermost = {} } of await partsOf(catalog, request.prefix)) {
       const root = nestedIn ? `${nestedIn.path}/` : '';
-      const outermost = byPrefix.get(prefix);
-      const query = { patterns: globsFor(pattern, outermost ? origins(outermost) : {}), prefix: root, ignoreCase };
+      const query = { patterns: globsFor(pattern, outermost), prefix: root, ignoreCase };
       const steps =
         target instanceof BtrfsTarget
           ? await target.host.search(

@@ -52,6 +52,30 @@ export async function readOrigins(catalog: Catalog): Promise<Origins> {
   return ({ key }) => origins.get(key) ?? {};
 }
 
+/** A series as a part of its outermost subvolume, from whose root users give paths. */
+export interface Part {
+  series: CatalogSeries;
+  nestedIn: NestedIn | undefined;
+  /** The outermost subvolume's. */
+  prefix: string;
+  /** Unset if the store lacks the outermost subvolume's series. */
+  outermost: Origin | undefined;
+  own: Origin;
+}
+
+/** All series, or those that belong to `wanted`. A nested one that is named by its own prefix stands alone. */
+export async function partsOf(catalog: Catalog, wanted: string | undefined): Promise<Part[]> {
+  const origins = await readOrigins(catalog);
+  const byPrefix = new Map(catalog.series.map((series) => [series.prefix, origins(series)]));
+  return catalog.series.flatMap((series) => {
+    const nestedIn = wanted === series.prefix ? undefined : origins(series).nestedIn;
+    const prefix = nestedIn?.prefix ?? series.prefix;
+    return (wanted ?? prefix) === prefix
+      ? { series, nestedIn, prefix, outermost: byPrefix.get(prefix), own: origins(series) }
+      : [];
+  });
+}
+
 function lookAt<T>(path: string, look: (fd: number) => T): T | undefined {
   try {
     const fd = openDirectory(path);

@@ -11,7 +11,7 @@ import type { Catalog, CatalogSeries } from '../series/catalog.js';
 import { openCatalog } from '../series/open-catalog.js';
 import { BtrfsTarget } from '../targets/btrfs-target.js';
 import { Fetcher } from './fetch.js';
-import { readOrigins } from './origin.js';
+import { partsOf } from './origin.js';
 import { meaningsOf, normaliseSubpath } from './restore/locate.js';
 import { DEFAULT_SCRATCH, Workbench } from './workbench.js';
 
@@ -75,8 +75,6 @@ export function listVersions(
   return withConnections(context, async (connections) => {
     const catalog = await openCatalog(config, connections);
     const { target } = catalog;
-    const origins = await readOrigins(catalog);
-    const byPrefix = new Map(catalog.series.map((series) => [series.prefix, series]));
     const statusesAt = (series: CatalogSeries, subpath: string): Promise<(EntryStatus | undefined)[]> =>
       target instanceof BtrfsTarget
         ? target.statInBackups(
@@ -89,11 +87,8 @@ export function listVersions(
       path: escapeRawBytes(normaliseSubpath(request.path)),
       versions: [],
     };
-    for (const series of catalog.series) {
-      const nestedIn = request.prefix === series.prefix ? undefined : origins(series).nestedIn;
-      const prefix = nestedIn?.prefix ?? series.prefix;
-      if ((request.prefix ?? prefix) !== prefix) continue;
-      for (const path of meaningsOf(request.path, origins(byPrefix.get(prefix) ?? series))) {
+    for (const { series, nestedIn, outermost, own } of await partsOf(catalog, request.prefix)) {
+      for (const path of meaningsOf(request.path, outermost ?? own)) {
         if (nestedIn && !isWithin(path, nestedIn.path)) continue;
         const statuses = await statusesAt(series, nestedIn ? path.slice(nestedIn.path.length + 1) || '.' : path);
         for (const [index, { name }] of series.entries.entries()) {

@@ -144,6 +144,13 @@ export class Catalog<Store extends Shelf = Target> {
     return this.byKey.get(key)?.entries ?? [];
   }
 
+  /** The names of a series' backups that a verify has found damaged. */
+  damagedIn(key: string): string[] {
+    return this.entriesOf(key)
+      .filter(this.damage.has)
+      .map(({ name }) => name);
+  }
+
   named = (name: string): Backup | undefined => this.byName.get(name)?.backup;
   seriesOf = ({ name }: Backup): CatalogSeries | undefined => this.byName.get(name)?.series;
   withIdentity = (identity: string): readonly Backup[] => this.byIdentity.get(identity) ?? [];

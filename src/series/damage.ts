@@ -99,11 +99,13 @@ export class DamageNotes {
     const file = `damaged-v1_${subject}_${shortHash(seriesKey)}.json`;
     const text = stateText(FORMAT, { name: backup.name, time: new Date().toISOString(), problems });
     // A folder that only other tools use stays as it is.
-    const refusal = this.files.size === 0 || (await failureOf(() => this.shelf.writeRecord(file, text)));
-    if (refusal && refusal !== true && isInterruption(refusal)) throw refusal;
-    if (!refusal) {
-      this.inStore.set(subject, file);
-      return this.forgetHere([subject]);
+    if (this.files.size > 0) {
+      const refusal = await failureOf(() => this.shelf.writeRecord(file, text));
+      if (refusal && isInterruption(refusal)) throw refusal;
+      if (!refusal) {
+        this.inStore.set(subject, file);
+        return this.forgetHere([subject]);
+      }
     }
     const failure = await failureOf(() => {
       mkdirSync(this.folder, { recursive: true, mode: 0o700 });

@@ -58,8 +58,7 @@ void toggleCow(int root, int base, const std::string& path, const Cancel& cancel
   if (capability)
     check(::fsetxattr(to.get(), kCapability, capability->data(), capability->size(), 0), "keep the capabilities of",
           path);
-  const std::array<timespec, 2> times{status.st_atim, status.st_mtim};
-  check(::futimens(to.get(), times.data()), "set the times of", path);
+  putTimesBack(to.get(), status, path);
 }
 
 }  // namespace

@@ -7,14 +7,6 @@
 #include "btrfs/inode.h"
 
 namespace snapferry {
-namespace {
-
-void putTimesBack(int directory, const Stat& before, Bytes path) {
-  const std::array<timespec, 2> times{before.st_atim, before.st_mtim};
-  check(::futimens(directory, times.data()), "keep the times of the directory of", path);
-}
-
-}  // namespace
 
 std::vector<std::string> findPlaceholders(int snapshot, const Cancel& cancel) {
   std::vector<std::string> paths;

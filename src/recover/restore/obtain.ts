@@ -3,7 +3,7 @@ import { asError, SnapferryError } from '../../base/errors.js';
 import { listSome, quote } from '../../base/text.js';
 import { openScrub } from '../../native/recovery.js';
 import { type Fetched, Fetcher, isDamage } from '../fetch.js';
-import { type LocalCopy, NO_LOCAL_COPY } from '../route.js';
+import { findLocalCopies, type LocalCopy, NO_LOCAL_COPY } from '../route.js';
 import { tamperingWith } from '../tampering.js';
 import type { Workbench } from '../workbench.js';
 import type { Located } from './locate.js';
@@ -19,6 +19,11 @@ export function damageMet({ entry }: Located, { message, errno }: SnapferryError
     errno,
     hint: SALVAGE_HINT,
   });
+}
+
+/** What a restore onto the filesystem of `near` may build on. */
+export function localCopyFor({ request }: Restoring, near: number, cleanup: Cleanup): LocalCopy {
+  return request.incremental === false ? NO_LOCAL_COPY : (backup) => findLocalCopies(near, backup, cleanup)[0];
 }
 
 /** Says so if a backup is known not to be what it was. Returns whether it is beyond doubt. */

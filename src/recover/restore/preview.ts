@@ -4,18 +4,10 @@ import { withCleanup } from '../../base/async.js';
 import { holdDirectory } from '../../hosts/local/descriptors.js';
 import { checkSpace, plainSpace, type SpaceInfo, type StreamCost, sumCosts } from '../../plan/space.js';
 import { BtrfsTarget } from '../../targets/btrfs-target.js';
-import {
-  chainTo,
-  costOf,
-  findLocalCopies,
-  type LocalCopy,
-  NO_LOCAL_COPY,
-  type Route,
-  routeTo,
-  streamOf,
-} from '../route.js';
+import { chainTo, costOf, type LocalCopy, NO_LOCAL_COPY, type Route, routeTo, streamOf } from '../route.js';
 import { measureByShell, shellWithTar } from './copy-out.js';
 import type { Located } from './locate.js';
+import { localCopyFor } from './obtain.js';
 import type { Restoring } from './restoring.js';
 
 // What a restore would do, from the same choices and routes. Nothing is written.
@@ -69,13 +61,11 @@ export async function previewSubvolume(
   folder: string,
   replaced: string | null,
 ): Promise<void> {
-  const { catalog, context, request, result } = restoring;
+  const { catalog, context, result } = restoring;
   const costs: StreamCost[] = [];
   for (const piece of pieces) {
     await withCleanup(async (cleanup) => {
-      const near = holdDirectory(folder, cleanup);
-      const has: LocalCopy = (backup) => findLocalCopies(near, backup, cleanup)[0];
-      const route = routeFor(restoring, piece, request.incremental === false ? NO_LOCAL_COPY : has);
+      const route = routeFor(restoring, piece, localCopyFor(restoring, holdDirectory(folder, cleanup), cleanup));
       if (costs.length === 0) result.parent = route.base?.name ?? null;
       const ofFiles = piece.entry.lineage.readOnly ? undefined : await costOfFiles(restoring, piece);
       costs.push(ofFiles ?? (await costOf(catalog, route, context.signal)));

@@ -63,14 +63,13 @@ async function patch(
   };
   const finder = new PieceFinder(hunt, context);
   const open = await preparePatch(finder, lineage, 2, context.signal);
-  const { path, streamBytes = 0 } = await withCleanup(async (step) =>
-    open
-      ? new Fetcher(catalog, config, bench, context).receive(copy, open, holdSubvolume(remains.path, step))
-      : { path: remains.path, streamBytes: undefined },
+  const gapsLeft = (): Gap[] => [...remains.gaps.filter((gap) => !hasRange(gap)), ...finder.unfound];
+  if (!open) return { ...remains, gaps: gapsLeft() };
+  const { path, streamBytes } = await withCleanup((step) =>
+    new Fetcher(catalog, config, bench, context).receive(copy, open, holdSubvolume(remains.path, step)),
   );
-  if (open) context.log.info(`Found ${formatBytes(finder.foundBytes)} of the damaged files' data in other places`);
-  const gaps = [...remains.gaps.filter((gap) => !hasRange(gap)), ...finder.unfound];
-  return { ...remains, path, gaps, streamBytes: remains.streamBytes + streamBytes };
+  context.log.info(`Found ${formatBytes(finder.foundBytes)} of the damaged files' data in other places`);
+  return { ...remains, path, gaps: gapsLeft(), streamBytes: remains.streamBytes + streamBytes };
 }
 
 /** Where it is not even known what is lost, only the snapshot or another backup of it can help. */

@@ -111,9 +111,12 @@ class FileRestore {
       return true;
     }
     const shell = await shellWithTar(restoring);
-    if (shell) await copyByTar(restoring, shell, copy);
+    if (shell) {
+      await copyByTar(restoring, shell, copy);
+      return true;
+    }
     const { native, mends } = await target.host.info();
-    if (shell || !(native && mends)) return shell !== undefined;
+    if (!native || !mends) return false;
     const { path, gaps, streamBytes } = await remainsOfFiles(
       restoring,
       await this.openBench(),

@@ -12,13 +12,13 @@ import { flush } from '../../native/subvolumes.js';
 import { renameWithoutReplacing } from '../../native/system.js';
 import { dropOrphanedBases, noteRestoreIn, RESTORE_BASE_PREFIX } from '../../series/restore-base.js';
 import type { Flagged } from '../../series/side-records.js';
-import { findLocalCopies, type LocalCopy, NO_LOCAL_COPY, routeTo } from '../route.js';
+import { routeTo } from '../route.js';
 import { Workbench } from '../workbench.js';
 import { chooseNested, type Members } from './choose.js';
 import { checkDestination, type Destination } from './destination.js';
 import { restoreFlags, setFlags } from './flags.js';
 import type { Located } from './locate.js';
-import { obtain, SALVAGE_HINT, vouchFor } from './obtain.js';
+import { localCopyFor, obtain, SALVAGE_HINT, vouchFor } from './obtain.js';
 import { previewSubvolume } from './preview.js';
 import { planReplacement, replaceSubvolume } from './replace.js';
 import type { Restoring } from './restoring.js';
@@ -62,16 +62,11 @@ class Builder {
     this.path = join(bench.path, bench.newName());
   }
 
-  localCopy(cleanup: Cleanup): LocalCopy {
-    const { incremental } = this.restoring.request;
-    return incremental === false ? NO_LOCAL_COPY : (backup) => findLocalCopies(this.bench.fd, backup, cleanup)[0];
-  }
-
   private async add(wanted: Located, isTrusted: boolean, step: Cleanup): Promise<void> {
     const { restoring, bench } = this;
     const { context, result, warn } = restoring;
     const { path, entry } = wanted;
-    const fetched = await obtain(restoring, bench, wanted, this.localCopy(step), step);
+    const fetched = await obtain(restoring, bench, wanted, localCopyFor(restoring, bench.fd, step), step);
     if (this.root === undefined) {
       await graft(fetched.fd, bench.fd, '.', basename(this.path));
       this.root = holdSubvolume(this.path, restoring.cleanup);
@@ -164,8 +159,8 @@ export async function restoreSubvolume(restoring: Restoring): Promise<void> {
   const builder = new Builder(restoring, bench);
   // A broken chain is found before anything is fetched.
   for (const { entry, series } of request.salvage || !catalog.target.isChained ? [] : wanted.keys()) {
-    await withCleanup(async (step) => routeTo(catalog, entry, series, builder.localCopy(step))).catch((thrown) =>
-      Promise.reject(asError(thrown).withHint(SALVAGE_HINT)),
+    await withCleanup(async (step) => routeTo(catalog, entry, series, localCopyFor(restoring, bench.fd, step))).catch(
+      (thrown) => Promise.reject(asError(thrown).withHint(SALVAGE_HINT)),
     );
   }
   await builder.addAll(wanted);

@@ -7,7 +7,7 @@ import { formatBytes } from '../../base/units.js';
 import { carry, type SourceLeg } from '../../hosts/carry.js';
 import { bestFormat, type Origin, tooOld } from '../../hosts/host.js';
 import { DAMAGED_METADATA } from '../../native/recovery.js';
-import type { Gap } from '../../native/salvage.js';
+import { type Gap, splitTime } from '../../native/salvage.js';
 import type { StreamFormat } from '../../native/transfer.js';
 import { isIntact, type Lineage, lineageOfStream } from '../../plan/identity.js';
 import type { Backup, Entry } from '../../plan/transfers.js';
@@ -104,9 +104,10 @@ export class Healer {
     const open = await preparePatch(finder, entry.lineage, format.version, context.signal);
     if (!open) return undefined;
     const repairs: Origin['repairs'] = async () => {
-      const [seconds, fraction = ''] = (await target.statInBackups([entry.name], '.'))[0]?.modified.split('.') ?? [];
-      const root = { rootSeconds: Number(seconds), rootNanoseconds: Number(fraction.padEnd(9, '0')) };
-      return { ...root, rootXattrs: [], setIdFiles: [] };
+      const [root] = await target.statInBackups([entry.name], '.');
+      if (!root) throw cannot('it is gone');
+      const { seconds, nanoseconds } = splitTime(root.modified);
+      return { rootSeconds: Number(seconds), rootNanoseconds: nanoseconds, rootXattrs: [], setIdFiles: [] };
     };
     const parents = [entry, ...siblings.slice(0, 2)];
     await this.replace(entry, { open, lineage: entry.lineage, format, parents, origin: { local: undefined, repairs } });

@@ -59,15 +59,16 @@ class SeriesCheck {
   }
 
   /** A backup that nobody asked about is reported only if it is damaged. */
-  private async examine(entries: readonly Entry[], isAskedAbout: (entry: Entry) => boolean): Promise<void> {
+  private async examine(entries: readonly Entry[], areAskedAbout = true): Promise<void> {
+    const asked = new Set(areAskedAbout ? entries : []);
     for (const [entry, verdict] of await examine(this.check, entries)) {
-      if (isAskedAbout(entry) || verdict.problems.length > 0)
+      if (asked.has(entry) || verdict.problems.length > 0)
         this.verdicts.set(entry.name, { ...this.verdicts.get(entry.name), ...verdict });
     }
   }
 
   async run(asked: readonly Entry[]): Promise<void> {
-    await this.examine(asked, (entry) => asked.includes(entry));
+    await this.examine(asked);
     if (this.damaged.length === 0) return;
     const { catalog, request } = this.check;
     await withCleanup(async (cleanup) => {
@@ -81,7 +82,7 @@ class SeriesCheck {
       const later = entries.slice(Math.max(entries.indexOf(this.damaged[0] as Entry), 0));
       await this.examine(
         later.filter(({ name }) => !this.verdicts.has(name)),
-        () => false,
+        false,
       );
       if (request.repair) await this.repair();
     });
@@ -106,10 +107,7 @@ class SeriesCheck {
       if (!hasChanged) return;
       const names = this.damaged.map(({ name }) => name);
       await this.readAgain();
-      await this.examine(
-        this.check.series.entries.filter(({ name }) => names.includes(name)),
-        ({ name }) => names.includes(name),
-      );
+      await this.examine(this.damaged);
       for (const verdict of names.flatMap((name) => this.verdicts.get(name) ?? [])) {
         verdict.repaired = verdict.problems.length === 0;
         verdict.not_repaired_because = verdict.repaired
