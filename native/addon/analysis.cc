@@ -25,21 +25,23 @@ Napi::Value startEstimate(Napi::Env env, const Fields& in) {
 }
 
 Napi::Value startFindingRepairs(Napi::Env env, const Fields& in) {
-  return startTask(env, [send = readSendOptions(in)](TaskContext& task) -> Outcome {
-    return [repairs = findRepairs(send, task.cancel)](Napi::Env out) -> Napi::Value {
-      const auto xattr = [&](const auto& each) {
-        return Record(out).text("name", each.first).text("value", hex(each.second));
-      };
-      const auto file = [&](const auto& each) {
-        return Record(out).text("path", hex(each.first)).number("mode", each.second);
-      };
-      return Record(out)
-          .value("rootSeconds", Napi::Number::New(out, static_cast<double>(repairs.rootModified.tv_sec)))
-          .number("rootNanoseconds", static_cast<uint64_t>(repairs.rootModified.tv_nsec))
-          .value("rootXattrs", arrayOf(out, repairs.rootXattrs, xattr))
-          .value("setIdFiles", arrayOf(out, repairs.setIdFiles, file));
-    };
-  });
+  return startTask(
+      env,
+      [send = readSendOptions(in), limit = ListLimit(in.u64("mostBytes", UINT64_MAX))](TaskContext& task) -> Outcome {
+        return [repairs = findRepairs(send, limit, task.cancel)](Napi::Env out) -> Napi::Value {
+          const auto xattr = [&](const auto& each) {
+            return Record(out).text("name", each.first).text("value", hex(each.second));
+          };
+          const auto file = [&](const auto& each) {
+            return Record(out).text("path", hex(each.first)).number("mode", each.second);
+          };
+          return Record(out)
+              .value("rootSeconds", Napi::Number::New(out, static_cast<double>(repairs.rootModified.tv_sec)))
+              .number("rootNanoseconds", static_cast<uint64_t>(repairs.rootModified.tv_nsec))
+              .value("rootXattrs", arrayOf(out, repairs.rootXattrs, xattr))
+              .value("setIdFiles", arrayOf(out, repairs.setIdFiles, file));
+        };
+      });
 }
 
 Napi::Value describe(Napi::Env env, const Change& change) {

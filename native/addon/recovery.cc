@@ -30,8 +30,19 @@ Napi::Value openScrub(Napi::Env env, const Fields& /*in*/) {
 
 Napi::Value startScrub(Napi::Env env, const Fields& in) {
   const std::shared_ptr<Scrub> scrub = *in.value("handle").As<ScrubHandle>().Data();
-  return startTask(env, [scrub, fd = in.integer("fd")](TaskContext& task) -> Outcome {
-    return [findings = scrub->check(fd, task.cancel)](Napi::Env out) { return describe(out, findings); };
+  Scrub::Turn turn{{in.u64("inode"), in.u64("offset")}, std::nullopt};
+  if (in.has("milliseconds"))
+    turn.deadline = std::chrono::steady_clock::now() + std::chrono::milliseconds(in.u64("milliseconds"));
+  return startTask(env, [scrub, turn, fd = in.integer("fd")](TaskContext& task) -> Outcome {
+    return [result = scrub->check(fd, turn, task.cancel)](Napi::Env out) -> Napi::Value {
+      Record record(out);
+      if (const std::optional<Scrub::Place>& place = result.stoppedAt) {
+        record.value(
+            "stoppedAt",
+            Record(out).text("inode", std::to_string(place->first)).text("offset", std::to_string(place->second)));
+      }
+      return record.value("findings", describe(out, result.findings));
+    };
   });
 }
 
@@ -48,9 +59,9 @@ Napi::Value startFindingFlags(Napi::Env env, const Fields& in) {
   std::vector<uint64_t> known;
   for (const std::string& inode : in.texts("known")) known.push_back(std::stoull(inode));
   return startTask(env,
-                   [fd = in.integer("fd"), generation = in.u64("generation"), known,
-                    skip = in.flag("skipNoCompress")](TaskContext& task) -> Outcome {
-                     return [flagged = findFlagged(fd, generation, known, skip, task.cancel)](Napi::Env out) {
+                   [fd = in.integer("fd"), generation = in.u64("generation"), known, skip = in.flag("skipNoCompress"),
+                    limit = ListLimit(in.u64("mostBytes", UINT64_MAX))](TaskContext& task) -> Outcome {
+                     return [flagged = findFlagged(fd, generation, known, skip, limit, task.cancel)](Napi::Env out) {
                        return arrayOf(out, flagged, [&](const FlaggedInode& each) {
                          return Record(out)
                              .text("inode", std::to_string(each.inode))

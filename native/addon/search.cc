@@ -12,7 +12,7 @@ std::shared_ptr<Search> searchIn(const Fields& in) { return *in.value("handle").
 
 Napi::Value openSearch(Napi::Env env, const Fields& in) {
   auto search = std::make_shared<Search>(Patterns(in.texts("patterns"), in.text("prefix"), in.flag("ignoreCase")),
-                                         static_cast<size_t>(in.u64("mostMatches")));
+                                         static_cast<size_t>(in.u64("mostMatches")), ListLimit(in.u64("mostBytes")));
   return SearchHandle::New(env, new std::shared_ptr<Search>(std::move(search)),
                            [](Napi::Env /*env*/, std::shared_ptr<Search>* each) { delete each; });
 }

@@ -84,9 +84,10 @@ void defineChanges(Napi::Object exports) {
         env, [directory = in.integer("directory"), name = in.text("name")] { createSubvolume(directory, name); });
   });
   define(exports, "createSnapshot", [](Napi::Env env, const Fields& in) {
-    return inBackground(env,
-                        [source = in.integer("source"), directory = in.integer("directory"), name = in.text("name"),
-                         readOnly = in.flag("readOnly")] { createSnapshot(source, directory, name, readOnly); });
+    return inBackground(env, [source = in.integer("source"), directory = in.integer("directory"),
+                              name = in.text("name"), readOnly = in.flag("readOnly"), qgroup = in.u64("qgroup")] {
+      createSnapshot(source, directory, name, readOnly, qgroup);
+    });
   });
   define(exports, "deleteSubvolume", [](Napi::Env env, const Fields& in) {
     return inBackground(

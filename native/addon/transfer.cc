@@ -58,6 +58,7 @@ Repairs readRepairs(const Fields& in) {
   }
   repairs.rootModified.tv_sec = static_cast<time_t>(in.u64("rootSeconds"));
   repairs.rootModified.tv_nsec = in.integer("rootNanoseconds", 0);
+  repairs.isOfParent = in.flag("isOfParent");
   repairs.nodeSize = static_cast<uint32_t>(in.integer("nodeSize", 0));
   repairs.skippableXattrs = in.texts("skippableXattrs");
   return repairs;

@@ -7,7 +7,7 @@
 
 namespace snapferry {
 
-Repairs findRepairs(const SendOptions& send, const Cancel& cancel) {
+Repairs findRepairs(const SendOptions& send, ListLimit limit, const Cancel& cancel) {
   Repairs repairs;
   repairs.rootModified = statOf(send.snapshot).st_mtim;
   if (send.parent < 0) return repairs;
@@ -22,7 +22,9 @@ Repairs findRepairs(const SendOptions& send, const Cancel& cancel) {
     if (!inode || inode->isNew) return;
     const std::optional<InodeItem> item = readInode(send.snapshot, 0, inode->number);
     if (!item || S_ISDIR(item->mode) || (item->mode & (S_ISUID | S_ISGID)) == 0) return;
-    repairs.setIdFiles[inodePaths(send.snapshot, inode->number).at(0)] = item->mode & 07777;
+    const std::string path = inodePaths(send.snapshot, inode->number).at(0);
+    limit.count(path);
+    repairs.setIdFiles[path] = item->mode & 07777;
   });
   return repairs;
 }

@@ -9,6 +9,10 @@
 namespace snapferry {
 namespace {
 
+// A turn reads at least this much, and looks at the clock after each such stretch.
+constexpr uint64_t kStretchBytes = 64 * kMiB;
+
+// Goes on while `visit` returns true.
 template <typename Visit>
 void forEachPart(int subvolume, const Cancel& cancel, Visit&& visit) {
   InodeItem inode;
@@ -17,40 +21,54 @@ void forEachPart(int subvolume, const Cancel& cancel, Visit&& visit) {
     if (item.key.type == BTRFS_INODE_ITEM_KEY) inode = InodeItem::parse(item);
     if (item.key.type != BTRFS_EXTENT_DATA_KEY || inode.links == 0) return true;
     const FileExtent extent = FileExtent::parse(item);
-    if (extent.hasData() && !extent.isInline)
-      visit(item.key.object, extent.start, Scrub::ExtentPart{extent.address, extent.decodedOffset, extent.length});
-    return true;
+    if (!extent.hasData() || extent.isInline) return true;
+    return visit(item.key.object, extent.start, Scrub::ExtentPart{extent.address, extent.decodedOffset, extent.length});
   });
 }
 
 }  // namespace
 
-std::vector<Finding> Scrub::check(int subvolume, const Cancel& cancel) {
+Scrub::Result Scrub::check(int subvolume, const Turn& turn, const Cancel& cancel) {
   Findings findings;
+  std::optional<Place> stoppedAt;
   const std::optional<Error> failure = attempt([&] {
-    readNewExtents(subvolume, cancel);
+    stoppedAt = readNewExtents(subvolume, turn, cancel);
     if (!bad_.empty()) nameDamagedFiles(subvolume, findings, cancel);
   });
   if (failure && !isDiskDamage(*failure)) throw Error(*failure);
   if (failure) findings.add(".", std::string("its metadata is damaged: ") + failure->what());
-  return findings.take();
+  return {findings.take(), stoppedAt};
 }
 
-void Scrub::readNewExtents(int subvolume, const Cancel& cancel) {
+std::optional<Scrub::Place> Scrub::readNewExtents(int subvolume, const Turn& turn, const Cancel& cancel) {
   // A waiting job holds its file.
   const DescriptorAllowance allowance(Pool::kJobsForAThread * Pool::threadCount());
   Pool pool(allowance.each(Pool::threadCount()));
   std::shared_ptr<Fd> file;
   uint64_t openNumber = 0;
+  uint64_t stretch = 0;
+  std::optional<Place> stoppedAt;
   forEachPart(subvolume, cancel, [&](uint64_t number, uint64_t start, const ExtentPart& part) {
-    if (!seen_.insert(part).second) return;
+    if (!seen_.insert(part).second || Place(number, start) < turn.from) return true;
+    if (turn.deadline && stretch >= kStretchBytes) {
+      pool.drain();
+      stretch = 0;
+      if (bad_.empty() && std::chrono::steady_clock::now() >= *turn.deadline) {
+        seen_.erase(part);
+        stoppedAt = {number, start};
+        return false;
+      }
+    }
+    stretch += part[2];
     if (std::exchange(openNumber, number) != number) {
       file = std::make_shared<Fd>(openFile(subvolume, number));
       ::posix_fadvise(file->get(), 0, 0, POSIX_FADV_DONTNEED);
     }
     pool.add([this, file, start, part, &cancel] { read(file->get(), start, part, cancel); });
+    return true;
   });
   pool.drain();
+  return stoppedAt;
 }
 
 void Scrub::read(int file, uint64_t start, const ExtentPart& part, const Cancel& cancel) {
@@ -69,10 +87,11 @@ void Scrub::nameDamagedFiles(int subvolume, Findings& findings, const Cancel& ca
   std::map<uint64_t, FileRanges> damaged;
   forEachPart(subvolume, cancel, [&](uint64_t number, uint64_t start, const ExtentPart& part) {
     const auto bad = bad_.find(part);
-    if (bad == bad_.end()) return;
+    if (bad == bad_.end()) return true;
     const uint64_t size = readInode(subvolume, 0, number).value_or(InodeItem()).size;
     for (const FileRange& range : bad->second)
       damaged[number].add({start + range.start, std::min(start + range.end, size)});
+    return true;
   });
   for (auto& [number, ranges] : damaged) {
     if (ranges.empty()) continue;

@@ -1,6 +1,7 @@
 #pragma once
 
 #include <array>
+#include <chrono>
 #include <map>
 #include <unordered_set>
 
@@ -16,7 +17,22 @@ class Scrub {
   // The part of an extent that a file uses: its address, the offset into it, and the length.
   using ExtentPart = std::array<uint64_t, 3>;
 
-  std::vector<Finding> check(int subvolume, const Cancel& cancel);
+  // An inode number, and an offset in that file.
+  using Place = std::pair<uint64_t, uint64_t>;
+
+  struct Turn {
+    // What comes before this was read earlier and found sound.
+    Place from;
+    std::optional<std::chrono::steady_clock::time_point> deadline;
+  };
+
+  struct Result {
+    std::vector<Finding> findings;
+    // Set if the deadline came first. A subvolume with damage is always read to its end.
+    std::optional<Place> stoppedAt;
+  };
+
+  Result check(int subvolume, const Turn& turn, const Cancel& cancel);
 
  private:
   struct Hash {
@@ -25,7 +41,7 @@ class Scrub {
     }
   };
 
-  void readNewExtents(int subvolume, const Cancel& cancel);
+  std::optional<Place> readNewExtents(int subvolume, const Turn& turn, const Cancel& cancel);
   void read(int file, uint64_t start, const ExtentPart& part, const Cancel& cancel);
   void nameDamagedFiles(int subvolume, Findings& findings, const Cancel& cancel) const;
 

@@ -44,8 +44,9 @@ std::optional<std::string> Mender::mend(const Command& command) {
       return deferRootXattr(command);
     case T::kRemoveXattr: return deferRootXattr(command);
     case T::kRename:
-    case T::kUnlink: namesChanged_ = true; return std::nullopt;
-    case T::kChown: ownersChanged_ = true; return std::nullopt;
+    case T::kUnlink: namesChanged_ = true; [[fallthrough]];
+    case T::kLink: followName(command); return std::nullopt;
+    case T::kChown: ownersChanged_ = true; return keepSetId(command);
     case T::kTruncate: return std::nullopt;
     default: return writesContent(command.type()) ? respell(command) : std::nullopt;
   }
@@ -83,10 +84,39 @@ std::optional<std::string> Mender::deferRootXattr(const Command& command) {
 std::string Mender::end(const Command& command) const {
   std::string out;
   for (const auto& [name, value] : repairs_.rootXattrs) out += setRootXattr(name, value, command.version());
+  if (repairs_.isOfParent) return out.append(command.raw());
   for (const auto& [path, mode] : repairs_.setIdFiles) {
     if (ownersChanged_) out += CommandWriter(T::kChmod, command.version()).path(path).u64(A::kMode, mode).finish();
   }
   return out.append(timesCommand("", repairs_.rootModified, command.version())).append(command.raw());
+}
+
+// Keeps the paths of the parent's set-id files current.
+void Mender::followName(const Command& command) {
+  std::map<std::string, uint32_t>& files = repairs_.setIdFiles;
+  if (!repairs_.isOfParent || files.empty()) return;
+  const std::string path(command.path());
+  if (command.type() == T::kLink) {
+    const auto known = files.find(command.text(A::kPathLink));
+    if (known != files.end()) files[path] = known->second;
+    return;
+  }
+  std::map<std::string, uint32_t> moved;
+  if (auto own = files.extract(path)) moved.insert(std::move(own));
+  if (command.type() == T::kUnlink) return;
+  for (auto each = files.lower_bound(path + "/"); each != files.end() && startsWith(each->first, path + "/");)
+    moved.insert(files.extract(each++));
+  const std::string to = command.text(A::kPathTo);
+  files.erase(to);
+  for (const auto& [from, mode] : moved) files[to + from.substr(path.size())] = mode;
+}
+
+// If the mode has changed too, the stream's own command for that comes later.
+std::optional<std::string> Mender::keepSetId(const Command& command) const {
+  const auto known = repairs_.setIdFiles.find(std::string(command.path()));
+  if (!repairs_.isOfParent || known == repairs_.setIdFiles.end()) return std::nullopt;
+  return std::string(command.raw()) +
+         CommandWriter(T::kChmod, command.version()).path(known->first).u64(A::kMode, known->second).finish();
 }
 
 // btrfs receive keeps the last written file open under its path's text. Another spelling makes it open anew.

@@ -14,6 +14,8 @@ struct Repairs {
   // Modes by final path, for at least the set-id files that change owner.
   std::map<std::string, uint32_t> setIdFiles;
   timespec rootModified{};
+  // Only the parent could be looked at. The set-id files then go by its paths, and the root's time is unknown.
+  bool isOfParent = false;
   // The target's, if known, and the xattrs to leave out if they are too large for it.
   uint32_t nodeSize = 0;
   std::vector<std::string> skippableXattrs;
@@ -39,6 +41,8 @@ class Mender final : public Sink {
   std::string end(const Command& command) const;
   std::optional<std::string> skipLargeXattr(const Command& command);
   std::optional<std::string> deferRootXattr(const Command& command);
+  void followName(const Command& command);
+  std::optional<std::string> keepSetId(const Command& command) const;
   std::optional<std::string> respell(const Command& command);
 
   Sink& next_;

@@ -64,18 +64,25 @@ void toggleCow(int root, int base, const std::string& path, const Cancel& cancel
 }  // namespace
 
 std::vector<FlaggedInode> findFlagged(int snapshot, uint64_t generation, const std::vector<uint64_t>& known,
-                                      bool skipNoCompress, const Cancel& cancel) {
+                                      bool skipNoCompress, ListLimit limit, const Cancel& cancel) {
   std::map<uint64_t, std::string> letters;
   const auto note = [&](uint64_t number, const InodeItem& inode) {
     cancel.throwIfRequested();
-    if (std::string found = lettersOf(inode, skipNoCompress); !found.empty()) letters[number] = std::move(found);
+    std::string found = lettersOf(inode, skipNoCompress);
+    if (found.empty()) return true;
+    limit.count(found);
+    letters[number] = std::move(found);
     return true;
   };
   for (const uint64_t number : known) note(number, readInode(snapshot, 0, number).value_or(InodeItem()));
   forEachInodeChangedAfter(snapshot, 0, generation, note);
   std::vector<FlaggedInode> flagged;
   flagged.reserve(letters.size());
-  for (auto& [number, each] : letters) flagged.push_back({number, inodePaths(snapshot, number).at(0), std::move(each)});
+  limit.reset();
+  for (auto& [number, each] : letters) {
+    flagged.push_back({number, inodePaths(snapshot, number).at(0), std::move(each)});
+    limit.count(flagged.back().path);
+  }
   return flagged;
 }
 

@@ -4,6 +4,7 @@
 #include <vector>
 
 #include "base/cancel.h"
+#include "base/list_limit.h"
 
 namespace snapferry {
 
@@ -17,7 +18,7 @@ struct FlaggedInode {
 // The flagged inodes of a snapshot, given that an earlier one had `known` and was complete up to `generation`.
 // With `skipNoCompress`, files' `m` is left out: on a compressing mount the kernel sets it by itself.
 std::vector<FlaggedInode> findFlagged(int snapshot, uint64_t generation, const std::vector<uint64_t>& known,
-                                      bool skipNoCompress, const Cancel& cancel);
+                                      bool skipNoCompress, ListLimit limit, const Cancel& cancel);
 
 // Gives `path` under `root` these flags and no others. NOCOW changes only on an empty file, so the data is written
 // again from `base`, a read-only copy of the same tree. Without a base, a file with data keeps that flag as it is.

@@ -58,6 +58,7 @@ size_t Search::walk(int subvolume, const std::string& top, const Cancel& cancel)
   const dev_t device = statOf(subvolume).st_dev;
   FolderCache folders(subvolume);
   Matches found;
+  ListLimit limit = limit_;
   size_t names = 0;
   for (std::vector<std::string> waiting{top}; !waiting.empty();) {
     cancel.throwIfRequested();
@@ -72,6 +73,7 @@ size_t Search::walk(int subvolume, const std::string& top, const Cancel& cancel)
         const std::string name(bytes);
         if (mayBeDirectory) waiting.push_back(directory + name + "/");
         if (!patterns_.match(directory, name)) return;
+        limit.count(directory + name);
         if (const auto version = versionOf(statAt(fd.get(), name, name))) add(found, directory + name, *version);
       });
     });

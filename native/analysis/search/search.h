@@ -4,6 +4,7 @@
 #include "analysis/search/patterns.h"
 #include "analysis/search/stream_tree.h"
 #include "base/cancel.h"
+#include "base/list_limit.h"
 #include "stream/reader.h"
 
 namespace snapferry {
@@ -19,7 +20,8 @@ struct SearchResult {
 // Follows the paths that match through one backup after another.
 class Search {
  public:
-  Search(Patterns patterns, size_t mostMatches) : patterns_(std::move(patterns)), mostMatches_(mostMatches) {}
+  Search(Patterns patterns, size_t mostMatches, ListLimit limit)
+      : patterns_(std::move(patterns)), mostMatches_(mostMatches), limit_(limit) {}
 
   // `previous` is the subvolume that was searched last, or -1. Only what differs from it is read.
   SearchResult inSubvolume(int subvolume, int previous, const Cancel& cancel);
@@ -39,6 +41,8 @@ class Search {
 
   const Patterns patterns_;
   const size_t mostMatches_;
+  // For the matches of one walk.
+  const ListLimit limit_;
   Matches present_;
   size_t namesInAll_ = 0;
   bool isComplete_ = false;
