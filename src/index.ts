@@ -3,7 +3,7 @@ import { type EstimateReport, estimateReport } from './backup/estimate/report.js
 import { runJobs } from './backup/run.js';
 import type { RunReport } from './backup/run-report.js';
 import { type Context, type Logger, type Progress, SILENT } from './base/context.js';
-import { asError } from './base/errors.js';
+import { asError, usageError } from './base/errors.js';
 import { type JobFlags, jobFromFlags, type ReadFlags, targetFromFlags } from './config/flags.js';
 import { type ListReport, listLocations } from './recover/list.js';
 import { type RestoreReport, restoreBackup } from './recover/restore/restore.js';
@@ -25,6 +25,7 @@ export interface Hooks {
 }
 
 export type RunOptions = { source: string; targets?: string[] } & JobFlags & Hooks;
+export type CopyOptions = { from: string; to: string[]; prefix?: string } & JobFlags & Hooks;
 export type EstimateOptions = { source: string; target: string } & JobFlags & Hooks;
 export type ListOptions = { locations: string[]; prefix?: string } & ReadFlags & Hooks;
 export type RestoreOptions = { backups: string; to: string } & RestoreRequest & ReadFlags & Hooks;
@@ -42,6 +43,18 @@ export function run(options: RunOptions): Promise<RunReport> {
   return withHooks(options, (context) =>
     runJobs([jobFromFlags(options.source, options.targets ?? [], options)], 1, context),
   );
+}
+
+/** Like `run`, for the backups in a store or a folder of stores. */
+export function copy(options: CopyOptions): Promise<RunReport> {
+  return withHooks(options, (context) => {
+    if (!options.to?.length) throw usageError('copy needs a place to copy to');
+    return runJobs(
+      [jobFromFlags(options.from, options.to, { ...options, snapshotPrefix: options.prefix, layout: 'store' })],
+      1,
+      context,
+    );
+  });
 }
 
 export function estimate(options: EstimateOptions): Promise<EstimateReport> {

@@ -9,6 +9,7 @@ import type { CatalogSeries } from '../series/catalog.js';
 import { isSameSource } from '../series/claims.js';
 import { gapsIfAll } from '../series/damage.js';
 import type { SeriesSnapshot } from '../series/layouts/layout.js';
+import { isFromArchives } from './copy/chains.js';
 import { type PlannedTarget, type SeriesRun, warn } from './series-run.js';
 import { familyOf } from './source-past.js';
 
@@ -29,6 +30,7 @@ export function parentsFor(
   snapshot: SeriesSnapshot,
   rehearsed?: ReadonlyMap<string, Entry>,
 ): SeriesSnapshot[] {
+  if (isFromArchives(run.series)) return planned.relatives.get(snapshot) ?? [];
   if (!run.job.transfer.incremental) return [];
   const { holdings, target, catalog, promised } = planned;
   const parents = heldParents(planned, snapshot);
@@ -61,7 +63,7 @@ export function mendingFor({ corrected, damaged }: PlannedTarget, parent: Series
 export async function findDamagedParents(run: SeriesRun, planned: PlannedTarget): Promise<void> {
   const { catalog, holdings, missing, borrowed, target } = planned;
   if (missing.length === 0 || !catalog.damage.exists) return;
-  const { native, mends } = await run.series.host.info();
+  const { native, mends } = await run.series.sender.info();
   for (const snapshot of [...run.snapshots, ...borrowed]) {
     const copy = holdings.copiesOf(snapshot).find(catalog.damage.has);
     if (!copy) continue;
@@ -97,7 +99,10 @@ function isInOtherHands({ otherJobs }: SeriesRun, { target, catalog }: PlannedTa
   const sharers = otherJobs.filter(({ targets }) =>
     targets.some(({ location }) => locationText(location) === target.label),
   );
-  return source !== undefined && sharers.some((other) => isWithin(source, other.source.path));
+  return (
+    source !== undefined &&
+    sharers.some((other) => other.layout === 'store' || ('path' in other.source && isWithin(source, other.source.path)))
+  );
 }
 
 /** Makes a parent of a subvolume from outside the series, if the target holds it or is about to. */
@@ -132,7 +137,7 @@ async function* distantRelatives(run: SeriesRun, planned: PlannedTarget): AsyncG
 export async function findRelatives(run: SeriesRun, planned: PlannedTarget): Promise<void> {
   const { missing, catalog, promised } = planned;
   if (missing.length === 0 || !run.job.transfer.incremental) return;
-  const { corrects } = await run.series.host.info();
+  const { corrects } = await run.series.sender.info();
   const rehearsal = planned.holdings.fork();
   let own: Map<string | null, SeriesSnapshot> | undefined;
   for (const snapshot of missing) {
@@ -178,6 +183,7 @@ export function explainFull(
   wereRefused: boolean,
 ): string | undefined {
   const { holdings, catalog, target } = planned;
+  if (isFromArchives(run.series)) return holdings.newest() && 'the archive is a full one';
   if (wereRefused) return 'none of the snapshots that both sides have could serve as its parent';
   const hasParents = heldParents(planned, snapshot).length > 0;
   const backups = [...catalog.entriesOf(run.series.layout.key)];

@@ -6,10 +6,12 @@ import { identityOf } from '../plan/identity.js';
 import { decideEnded, KEEP_ALL } from '../plan/retention.js';
 import { type Backup, Holdings, isOwnBackup, numberExpected, planTarget, type TargetPlan } from '../plan/transfers.js';
 import type { SeriesSnapshot } from '../series/layouts/layout.js';
-import { outerNameOf } from '../series/nested/names.js';
+import { outerNameOf, withoutCounter } from '../series/nested/names.js';
+import { completeChains, fixParents, isFromArchives } from './copy/chains.js';
 import { rehearse } from './estimate/pricing.js';
 import { findDamagedParents, findRelatives } from './parents.js';
 import { fail, type OpenTarget, type PlannedTarget, type SeriesRun, tryStep, warn } from './series-run.js';
+import { wantedByServer, withoutPruned } from './server/expect.js';
 import { temporarySnapshot } from './snapshot/temporary.js';
 
 /** Older tools receive in place, and list the snapshot as outstanding until it is whole. */
@@ -77,17 +79,18 @@ export function reconcileNames({ series: { layout }, snapshots, targets }: Serie
 
 /** Of a subvolume that is gone, a target wants only what it would not prune at once. */
 function wantedOfGone(
-  { series, job }: SeriesRun,
+  { series, job, snapshots }: SeriesRun,
   open: OpenTarget,
-  snapshots: SeriesSnapshot[],
+  unsent: readonly SeriesSnapshot[],
   now: number,
 ): SeriesSnapshot[] {
+  const candidates = new Set(unsent);
   const partOf = ({ name }: SeriesSnapshot): string | undefined => {
-    const outer = outerNameOf(series, name);
+    const outer = outerNameOf(series.nestedIn, name);
     return (open.catalog.named(outer) ?? open.promised.get(outer))?.name;
   };
   const verdicts = decideEnded(snapshots, open.config.retention, now, { partOf, keepLast: !job.deleteGone });
-  return verdicts.flatMap(({ item, keep }) => (keep ? item : []));
+  return verdicts.flatMap(({ item, keep }) => (keep && candidates.has(item) ? item : []));
 }
 
 /** Compares a series with one target. It changes nothing. */
@@ -106,7 +109,8 @@ export function compareWith(
   };
   const sendable = sends ? run.snapshots.filter((snapshot) => snapshot.sendable) : [];
   const newest = sendable.at(-1);
-  const unsent = sendable.filter((snapshot) => !holdings.has(snapshot) && !isSentByName(snapshot));
+  const lacking = sendable.filter((snapshot) => !holdings.has(snapshot) && !isSentByName(snapshot));
+  const unsent = withoutPruned(run, open, lacking, newest);
   // A name can come round again while a disk is away, when the clock goes back or the source is restored.
   const inTheWay = (snapshot: SeriesSnapshot): Backup | undefined => {
     const backup = catalog.named(snapshot.name);
@@ -115,9 +119,10 @@ export function compareWith(
     return layout.own && isEarlierOne ? undefined : backup;
   };
   const plan = isGone
-    ? planTarget(holdings, wantedOfGone(run, open, sendable, now), inTheWay, KEEP_ALL, now)
+    ? planTarget(holdings, wantedOfGone(run, open, unsent, now), inTheWay, KEEP_ALL, now)
     : planTarget(holdings, unsent, inTheWay, config.retention, now, newest);
-  return { ...plan, holdings };
+  const missing = sends ? completeChains(run, open, holdings, wantedByServer(run, open, holdings, plan.missing)) : [];
+  return { ...plan, missing, holdings };
 }
 
 /** Gives each missing snapshot whose name is taken at the target the next `_N` that is free on both sides. */
@@ -129,9 +134,7 @@ function chooseOtherNames(
   const names = new Map<SeriesSnapshot, string>();
   const chosen = new Set<string>();
   for (const snapshot of missing.filter(({ name }) => catalog.named(name))) {
-    const stem = run.series.layout.own?.parse(snapshot.name)?.counter
-      ? snapshot.name.replace(/_\d+$/, '')
-      : snapshot.name;
+    const stem = run.series.layout.own?.parse(snapshot.name)?.counter ? withoutCounter(snapshot.name) : snapshot.name;
     let name = snapshot.name;
     for (let counter = 1; catalog.named(name) || run.folder?.named(name) || chosen.has(name); counter++)
       name = `${stem}_${counter}`;
@@ -153,7 +156,7 @@ async function planOne(run: SeriesRun, open: OpenTarget): Promise<PlannedTarget>
   for (const snapshot of missing) if (snapshot.copyAs) await makeCopy(run, snapshot, snapshot.copyAs);
   const sequences = numberExpected(history, ({ lineage }) => catalog.recordOf(identityOf(lineage))?.sequence);
   const known = run.state.data.targets[target.label]?.disks[identity]?.corrected;
-  const corrected = (await run.series.host.info()).corrects ? new Set(known ? [known] : []) : undefined;
+  const corrected = (await run.series.sender.info()).corrects ? new Set(known ? [known] : []) : undefined;
   const planned = {
     ...open,
     holdings,
@@ -166,7 +169,7 @@ async function planOne(run: SeriesRun, open: OpenTarget): Promise<PlannedTarget>
     borrowed: new Set<SeriesSnapshot>(),
     damaged: new Map(),
   };
-  await findRelatives(run, planned);
+  await (isFromArchives(run.series) ? fixParents : findRelatives)(run, planned);
   await findDamagedParents(run, planned);
   if (run.shared.runs.length > 1 && missing.length > 0)
     for (const [name, entry] of rehearse(run, planned).arrivals) open.promised.set(name, entry);

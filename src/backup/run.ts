@@ -1,23 +1,27 @@
 import { mapLimited, withCleanup } from '../base/async.js';
 import type { Context } from '../base/context.js';
-import { asError, cancelledError, failureOf, isOutOfSpace } from '../base/errors.js';
+import { asError, cancelledError, failureOf, isOutOfSpace, usageError } from '../base/errors.js';
 import { listSome, quote } from '../base/text.js';
 import { type Connections, withConnections } from '../hosts/connections.js';
 import type { Job } from '../plan/job.js';
 import { locationText } from '../plan/location.js';
+import { requireBtrfs } from '../plan/parse-location.js';
 import { findNested } from '../series/nested/find.js';
 import { updateOutstanding } from '../series/outstanding.js';
 import { resolveSeries } from '../series/resolve.js';
 import { foldersWithRestores, sweepRestoreBases } from '../series/restore-base.js';
 import type { Series } from '../series/series.js';
+import { inChainOrder } from './copy/chains.js';
+import { type Expansion, expandJob } from './copy/expand.js';
 import { goneSeriesOf, openSeries } from './open/series.js';
 import { refuseSwapped } from './open/swapped.js';
 import { allTargetsRefused, openTargets } from './open/targets.js';
 import { planTargets } from './plan-targets.js';
 import { pruneRestoreBase, pruneSource } from './prune/source.js';
+import { pruneStore } from './prune/store.js';
 import { pruneTarget } from './prune/target.js';
 import { emptyReport, type RunReport } from './run-report.js';
-import { saveState, updateState } from './save-state.js';
+import { pinAwaited, saveState, updateState } from './save-state.js';
 import {
   fail,
   type JobScope,
@@ -48,7 +52,8 @@ async function finishSeries(run: SeriesRun, targets: readonly PlannedTarget[]): 
     }
     if (!unsaved && !job.dryRun) await failureOf(() => pruneRestoreBase(run));
   }
-  if (unsaved) fail(run, null, unsaved);
+  if (unsaved && series.store) warn(run, `cannot pin the next parent in ${quote(series.label)}: ${unsaved.message}`);
+  else if (unsaved) fail(run, null, unsaved);
 }
 
 /** One that cannot be opened is reported, and stops no other. */
@@ -81,14 +86,14 @@ async function openAll(scope: JobScope): Promise<SeriesRun[]> {
 
 async function connect(run: SeriesRun): Promise<void> {
   const { job } = run;
-  if (job.removeLocks && !job.dryRun) {
+  if (job.removeLocks && !job.dryRun && !run.series.store) {
     const labels = run.configs.map(({ location }) => locationText(location));
     run.outstanding = await updateOutstanding(run, run.outstanding, labels, [], run.context);
   }
   if (job.steps.transfer || job.steps.prune) await openTargets(run, job.dryRun ? 'guarded' : 'write');
   // A disk is enrolled before the first byte goes to it. A full source gets another try once it is pruned.
   const failure = job.dryRun || run.outermost ? undefined : await failureOf(() => run.state.save());
-  if (failure && !isOutOfSpace(failure)) fail(run, null, failure);
+  if (failure && !isOutOfSpace(failure) && !run.series.store) fail(run, null, failure);
 }
 
 async function openGone([outermost]: readonly SeriesRun[]): Promise<SeriesRun[]> {
@@ -105,10 +110,9 @@ async function openGone([outermost]: readonly SeriesRun[]): Promise<SeriesRun[]>
 
 async function runJob(scope: JobScope): Promise<void> {
   const { job, report } = scope;
-  for (const warning of job.warnings) warn(scope, warning);
   const live = await openAll(scope);
   for (const run of live) await connect(run);
-  const runs = [...live, ...(await openGone(live))];
+  const runs = inChainOrder([...live, ...(await openGone(live))]);
   if (job.steps.snapshot && !scope.context.signal.aborted)
     await takeSnapshots(
       scope,
@@ -117,6 +121,7 @@ async function runJob(scope: JobScope): Promise<void> {
   const withoutSnapshot = new Set(runs.filter((run) => run.failures.has(null)));
   const plans = new Map<SeriesRun, PlannedTarget[]>();
   for (const run of runs) await tryStep(run, null, async () => plans.set(run, await planTargets(run)));
+  for (const [run, targets] of plans) await pinAwaited(run, targets);
   await checkRoom([...plans].flatMap(([run, targets]) => targets.map((planned) => ({ run, planned }))));
   for (const run of runs) {
     const targets = plans.get(run);
@@ -128,19 +133,54 @@ async function runJob(scope: JobScope): Promise<void> {
   }
 }
 
-async function runGuarded(job: Job, jobs: readonly Job[], connections: Connections, report: RunReport): Promise<void> {
+/** Names the stores inside a store that is pruned. They were not asked for, and may have policies of their own. */
+function withoutInnerStores(
+  scope: Pick<JobScope, 'job' | 'context' | 'report'>,
+  { jobs, stores = [] }: Expansion,
+): Job[] {
+  const { job } = scope;
+  if (job.targets.length > 0 || stores[0]?.path !== '' || jobs.length < 2) return jobs;
+  const inner = listSome(stores.slice(1).map(({ path }) => quote(path)));
+  warn(scope, `${quote(locationText(job.source))} is a store itself, so the stores inside it are not pruned: ${inner}`);
+  return jobs.slice(0, 1);
+}
+
+async function runGuarded(given: Job, all: readonly Job[], connections: Connections, report: RunReport): Promise<void> {
   const { context } = connections;
-  const otherJobs = jobs.filter((other) => other !== job);
-  try {
-    if (context.signal.aborted) throw cancelledError();
-    await withCleanup((cleanup) => runJob(makeScope({ job, otherJobs, context, connections, report, cleanup })));
-  } catch (thrown) {
-    reportError({ context, report }, locationText(job.source), null, asError(thrown));
+  const shared = { otherJobs: all.filter((other) => other !== given), context, connections, report };
+  const guarded = async (job: Job, work: (scope: JobScope) => Promise<void>): Promise<void> => {
+    try {
+      if (context.signal.aborted) throw cancelledError();
+      await withCleanup((cleanup) => work(makeScope({ ...shared, job, cleanup })));
+    } catch (thrown) {
+      reportError(shared, locationText(job.source), null, asError(thrown));
+    }
+  };
+  const { steps, layout, targets, storeRetention: policy } = given;
+  if (layout === 'store' && !steps.prune && !steps.transfer) return;
+  let jobs: Job[] = [];
+  await guarded(given, async (scope) => {
+    for (const warning of given.warnings) warn(scope, warning);
+    const isSource = layout !== 'store' && (steps.snapshot || !(steps.transfer || steps.prune));
+    const expansion = isSource ? { jobs: [given], unreadable: [] } : await expandJob(given, connections);
+    for (const { source, error } of expansion.unreadable) reportError(scope, source, null, error.within(source));
+    if (expansion.stores && given.mayBeStore && targets.length === 0 && !(policy && steps.prune))
+      throw usageError(
+        `${quote(locationText(given.source))} holds backups, and ${steps.transfer ? 'no target' : 'no policy'} was given`,
+        steps.transfer ? 'Name where to copy them.' : 'Say what to keep with --keep-backups or -n.',
+      );
+    jobs = withoutInnerStores(scope, expansion);
+  });
+  for (const job of jobs) {
+    if (job.layout !== 'store' || targets.length > 0) await guarded(job, runJob);
+    // The targets' locks are let go first, so that two copies in opposite directions cannot wait for each other.
+    if (job.layout === 'store' && policy && steps.prune) await guarded(job, (scope) => pruneStore(scope, policy));
   }
 }
 
 /** Runs jobs side by side. Failures are in the report, and one job's stops no other. */
-export function runJobs(jobs: readonly Job[], parallel: number, context: Context): Promise<RunReport> {
+export async function runJobs(jobs: readonly Job[], parallel: number, context: Context): Promise<RunReport> {
+  for (const { source, steps, layout } of jobs) if (steps.snapshot && layout !== 'store') requireBtrfs(source);
   return withConnections(context, async (connections) => {
     const report = emptyReport(jobs.some((job) => job.dryRun));
     await mapLimited(jobs, parallel, (job) => runGuarded(job, jobs, connections, report));

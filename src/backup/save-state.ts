@@ -1,13 +1,17 @@
+import { failureOf } from '../base/errors.js';
 import { identityOf } from '../plan/identity.js';
 import { updateOutstanding } from '../series/outstanding.js';
 import type { DiskState } from '../series/state.js';
 import type { OpenTarget, PlannedTarget, SeriesRun } from './series-run.js';
+import { deliveredTo } from './server/expect.js';
 
 /** Enrols the disk that a target is on, and notes how far its series has come. */
 export function noteDisk({ state, series }: SeriesRun, { target, identity, catalog }: OpenTarget): DiskState {
   const { key } = series.layout;
   const disk = state.disk(target.label, identity);
-  disk.store = catalog.claims.sound.get(key)?.id;
+  const store = catalog.claims.sound.get(key)?.id;
+  if (disk.store !== store) disk.delivered = undefined;
+  disk.store = store;
   disk.sequence = disk.store === undefined ? undefined : catalog.highestSequence(key);
   return disk;
 }
@@ -20,6 +24,9 @@ export function updateState(run: SeriesRun, targets: readonly PlannedTarget[]): 
     const { target, identity, holdings, corrected } = planned;
     const disk = noteDisk(run, planned);
     const newest = holdings.newest();
+    disk.delivered = deliveredTo(run, planned);
+    const unfinished = run.series.store ? unfinishedIdentities(run, target.label) : [];
+    disk.awaited = unfinished.length > 0 ? unfinished : undefined;
     disk.pin = newest && {
       name: newest.name,
       uuid: identityOf(newest.lineage),
@@ -38,9 +45,26 @@ export function updateState(run: SeriesRun, targets: readonly PlannedTarget[]): 
 }
 
 /** A checkpoint is of use only while the very same snapshot exists. */
-function unfinishedIdentities({ snapshots, failedTransfers }: SeriesRun): string[] {
-  const names = new Set(failedTransfers.flatMap(({ snapshot, isLocked }) => (isLocked ? snapshot : [])));
+function unfinishedIdentities({ snapshots, failedTransfers }: SeriesRun, label?: string): string[] {
+  const names = new Set(
+    failedTransfers.flatMap(({ snapshot, target, isLocked }) =>
+      isLocked && (label ?? target) === target ? snapshot : [],
+    ),
+  );
   return snapshots.filter(({ name }) => names.has(name)).map(({ lineage }) => identityOf(lineage));
+}
+
+/** A store is pruned while it is copied, so what a copy is about to send is pinned too. */
+export async function pinAwaited(run: SeriesRun, targets: readonly PlannedTarget[]): Promise<void> {
+  const { series, state, job } = run;
+  const waiting = targets.filter(({ missing }) => missing.length > 0);
+  if (!series.store || series.home.folder !== series.folder || job.dryRun || waiting.length === 0) return;
+  for (const { target, identity, missing, holdings } of waiting)
+    state.disk(target.label, identity).awaited = [holdings.newest() ?? [], missing]
+      .flat()
+      .map(({ lineage }) => identityOf(lineage));
+  // If this fails, so will the save at the end, which says so.
+  await failureOf(() => state.save());
 }
 
 export async function saveState(run: SeriesRun, targets: readonly PlannedTarget[]): Promise<void> {
@@ -48,7 +72,7 @@ export async function saveState(run: SeriesRun, targets: readonly PlannedTarget[
   // Without snapshots, a series that has ended has nothing to remember.
   if (series.isGone && run.snapshots.length === 0) return;
   await state.save();
-  if (series.home.host !== series.host) return;
+  if (series.store || series.home.folder !== series.folder) return;
   await series.layout.keepPins?.(run.snapshots, new Set([...state.pins().keys(), ...unfinishedIdentities(run)]));
   if (!series.layout.own) return;
   const wasTried = ({ target: { label } }: PlannedTarget): boolean =>

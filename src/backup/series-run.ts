@@ -2,6 +2,7 @@ import type { Cleanup } from '../base/async.js';
 import type { Context } from '../base/context.js';
 import { asError, describeError, type SnapferryError } from '../base/errors.js';
 import type { Connections } from '../hosts/connections.js';
+import type { HostInfo } from '../hosts/host.js';
 import type { Gap } from '../native/salvage.js';
 import type { StreamFormat } from '../native/transfer.js';
 import type { Family } from '../plan/family.js';
@@ -51,6 +52,10 @@ export interface OpenTarget {
   catalog: Catalog;
   /** By name: what the series that were planned earlier will have sent. */
   promised: Map<string, Entry>;
+  /** What its server says of itself. Unset where there is none. */
+  server: Pick<HostInfo, 'keeps' | 'mayDelete' | 'qgroup'> | undefined;
+  /** The identities of this series that it has pruned by itself. */
+  pruned: Pick<ReadonlySet<string>, 'has'>;
 }
 
 export interface PlannedTarget extends OpenTarget {
@@ -106,9 +111,13 @@ export function makeScope(parts: Omit<JobScope, 'shared'>): JobScope {
 export const backupNameOf = ({ otherNames }: PlannedTarget, snapshot: SeriesSnapshot): string =>
   otherNames.get(snapshot) ?? snapshot.name;
 
-export function warn({ context, report }: JobScope, message: string): void {
+export function warn({ context, report }: Pick<JobScope, 'context' | 'report'>, message: string): void {
   context.log.warning(message);
   report.warnings.push(message);
+}
+
+export function warnOnce(scope: JobScope, message: string): void {
+  if (!scope.report.warnings.includes(message)) warn(scope, message);
 }
 
 export function reportError(

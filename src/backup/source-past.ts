@@ -34,6 +34,8 @@ export function familyOf(run: SeriesRun): Promise<Family> {
       if (live?.subvolume) family.add({ path: live.path, lineage: live.subvolume });
       for (const snapshot of each.snapshots) family.add(snapshot);
     }
+    // Other stores on that disk are other clients', who can give their backups any identity.
+    if (series.store) return family;
     for (const base of (await restoreBasesOf(run)).values()) family.add(base);
     const all = await host
       .allSubvolumes(source.path)

@@ -13,7 +13,7 @@ import { compareWith, reconcileNames } from './plan-targets.js';
 import { emptyReport } from './run-report.js';
 import { makeScope, type OpenTarget, type SeriesRun } from './series-run.js';
 
-export interface SurveyedTarget extends Pick<OpenTarget, 'config' | 'target' | 'identity' | 'catalog'> {
+export interface SurveyedTarget extends Pick<OpenTarget, 'config' | 'target' | 'identity' | 'catalog' | 'server'> {
   /** The series' own backups, oldest first. */
   backups: Entry[];
   /** The names of all its backups that a verify has found damaged. */
@@ -49,10 +49,12 @@ async function surveySeries(run: SeriesRun): Promise<SurveyedSeries> {
   return { ...run, targets };
 }
 
+export { type Expansion, expandJob } from './copy/expand.js';
+
 /** Looks at a job as a run would find it, but takes no lock and writes nothing, so it works beside a run. */
 export function surveyJob<T>(
   given: Job,
-  all: readonly Job[],
+  otherJobs: readonly Job[],
   connections: Connections,
   use: (survey: Survey) => Promise<T>,
 ): Promise<T> {
@@ -61,7 +63,6 @@ export function surveyJob<T>(
     ...connections.context,
     log: { ...connections.context.log, info: SILENT.info, error: SILENT.error },
   };
-  const otherJobs = all.filter((other) => other !== given);
   return withCleanup(async (cleanup) => {
     const scope = makeScope({ job, otherJobs, context, connections, cleanup, report: emptyReport(true) });
     const survey: Survey = { runs: [], nested: [], gone: [] };

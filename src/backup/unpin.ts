@@ -3,11 +3,13 @@ import type { Context } from '../base/context.js';
 import { SnapferryError, usageError } from '../base/errors.js';
 import { listSome, quote } from '../base/text.js';
 import { withConnections } from '../hosts/connections.js';
-import type { Job } from '../plan/job.js';
+import { DEFAULT_TARGET, type Job } from '../plan/job.js';
+import { type Location, locationText } from '../plan/location.js';
 import { updateKnownTarget } from '../series/known-targets.js';
 import { findNested } from '../series/nested/find.js';
 import { updateOutstanding } from '../series/outstanding.js';
 import { resolveSeries } from '../series/resolve.js';
+import { expandJob } from './copy/expand.js';
 import { goneSeriesOf, openSeries } from './open/series.js';
 import { emptyReport } from './run-report.js';
 import { makeScope, type SeriesRun } from './series-run.js';
@@ -46,7 +48,7 @@ async function release(run: SeriesRun, target: string, wanted: string | undefine
   }
   const unused = [...labels].filter((label) => Object.keys(targets[label]?.disks ?? {}).length === 0);
   for (const label of unused) delete targets[label];
-  await updateOutstanding(run, run.outstanding, unused, [], run.context);
+  if (!run.series.store) await updateOutstanding(run, run.outstanding, unused, [], run.context);
   await run.state.save();
   return chosen.map(([disk, { pin }]) => ({ source: run.series.label, target, disk, snapshot: pin?.name ?? null }));
 }
@@ -54,14 +56,18 @@ async function release(run: SeriesRun, target: string, wanted: string | undefine
 /** Forgets a retired disk, so that the next prune can delete the snapshot that was kept for it. */
 export async function releasePins(
   jobs: readonly Job[],
-  target: string,
+  location: Location,
   disk: string | undefined,
   context: Context,
 ): Promise<Released[]> {
   const released: Released[] = [];
   await withConnections(context, (connections) =>
     withCleanup(async (cleanup) => {
-      for (const job of jobs) {
+      const expanded: Job[] = [];
+      for (const job of jobs)
+        expanded.push(...(await expandJob({ ...job, targets: [{ ...DEFAULT_TARGET, location }] }, connections)).jobs);
+      for (const job of expanded) {
+        const target = locationText(job.targets[0]?.location ?? location);
         const scope = makeScope({ job, otherJobs: [], context, connections, cleanup, report: emptyReport(false) });
         for (const series of await resolveSeries(job, connections)) {
           const outermost = await openSeries(scope, series);
@@ -75,7 +81,11 @@ export async function releasePins(
     }),
   );
   if (released.length > 0) return released;
-  throw new SnapferryError('NOT_FOUND', `no ${disk ? `disk ${disk}` : 'disk'} is enrolled for ${quote(target)}`, {
-    hint: '`snapferry status` shows them.',
-  });
+  throw new SnapferryError(
+    'NOT_FOUND',
+    `no ${disk ? `disk ${disk}` : 'disk'} is enrolled for ${quote(locationText(location))}`,
+    {
+      hint: '`snapferry status` shows them.',
+    },
+  );
 }

@@ -118,6 +118,10 @@ export function asError(thrown: unknown): SnapferryError {
 export const isInterruption = ({ code }: Pick<SnapferryError, 'code'>): boolean =>
   code === 'LINK_LOST' || code === 'CANCELLED';
 
+/** What an optional target may do without failing anything. */
+export const isAway = ({ code }: Pick<SnapferryError, 'code'>): boolean =>
+  code === 'TARGET_ABSENT' || code === 'LINK_LOST' || code === 'NOT_BTRFS';
+
 export const isOutOfSpace = ({ code }: SnapferryError): boolean => code === 'NO_SPACE' || code === 'QUOTA_EXCEEDED';
 
 export function hasErrno(thrown: unknown, ...names: string[]): boolean {

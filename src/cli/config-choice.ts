@@ -6,8 +6,8 @@ import type { Job } from '../plan/job.js';
 import type { Invocation, OutputFlags } from './invocation.js';
 
 export interface ConfigFlags {
-  config?: string;
-  volume?: string[];
+  config?: string | undefined;
+  volume?: string[] | undefined;
 }
 
 export interface ChosenJobs {
@@ -37,4 +37,13 @@ export async function openWithConfig(
   const context = await invocation.open(flags, { level: config?.logLevel, file: config?.logFile });
   for (const warning of config?.warnings ?? []) context.log.warning(warning);
   return context;
+}
+
+/** An alert that goes nowhere must not pass for one. */
+export function requireNotifications(config: Config | undefined): Config {
+  if (config?.notifications.webhook || config?.notifications.email) return config;
+  throw usageError(
+    'the config file has no notification that is enabled',
+    'Add [global.notifications.webhook] or [global.notifications.email].',
+  );
 }

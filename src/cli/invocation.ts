@@ -24,6 +24,8 @@ export interface Outcome {
   text?: string;
   /** Sets the exit code. */
   error?: SnapferryError | undefined;
+  /** Less grave than `error`, and only logged. */
+  further?: readonly SnapferryError[];
   /** The log already has the error. */
   logged?: boolean;
 }
@@ -58,7 +60,7 @@ export class Invocation {
     return this.context;
   }
 
-  finish({ data, text, error, logged }: Outcome): void {
+  finish({ data, text, error, further = [], logged }: Outcome): void {
     const exitCode = this.stopper.exitCode() ?? exitCodeFor(error);
     if (this.json) {
       process.stdout.write(`${toJson({ ok: exitCode === 0, exit_code: exitCode, ...data, error })}\n`);
@@ -69,6 +71,7 @@ export class Invocation {
       if (this.context) this.context.log.error(describeError(error));
       else process.stderr.write(`error: ${printableLines(withoutCredentials(describeError(error)))}\n`);
     }
+    for (const each of further) this.context?.log.error(describeError(each));
     process.exitCode = exitCode;
   }
 }

@@ -52,7 +52,13 @@ export function withSeriesOptions(command: Command): Command {
     )
     .option('--timestamp-format <format>', 'by default %Y%m%d-%H%M%S', parsedBy(checkTimestampFormat))
     .addOption(
-      new Option('--layout <layout>', 'whose snapshots these are').choices(['auto', 'native', 'snapper', 'timeshift']),
+      new Option('--layout <layout>', 'whose snapshots these are, or store for backups').choices([
+        'auto',
+        'native',
+        'snapper',
+        'timeshift',
+        'store',
+      ]),
     )
     .option('--recursive', 'include nested subvolumes')
     .option('--exclude <pattern>', 'leave out these nested subvolumes; repeatable', repeatable)
@@ -80,24 +86,19 @@ export function withRecipientOptions(command: Command): Command {
     .option('--gpg-keyring <file>', "the keyring that has the recipient's key");
 }
 
-export function withRunOptions(command: Command): Command {
-  withConfigOptions(command)
+function withJobOptions(command: Command): Command {
+  return withConfigOptions(command)
     .option('--dry-run', 'show what would be done and what it would cost')
     .option('--adopt', 'enrol a new disk, or take over the series of another source')
     .option('--wait', 'wait for another run, and do not fail');
-  withSeriesOptions(command)
-    .optionsGroup('Snapshots:')
-    .option('-S, --no-snapshot', 'take no new snapshot')
-    .option('--only-on-change', 'take no snapshot while nothing changes')
-    .option('--before-snapshot <command>', 'run this shell command first')
-    .option('--after-snapshot <command>', 'run this shell command afterwards, whatever happened')
-    .option('-N, --num-snapshots <count>', 'keep the newest so many at the source; 0 keeps all', count)
-    .option('--latest-only', 'the same as -N 1')
-    .option('--keep-snapshots <policy>', 'such as min=1d,hourly=24', parsedBy(parsePolicy))
-    .option('--delete-gone', 'let the last backup of a nested subvolume that is gone expire too')
-    .optionsGroup('Targets:')
-    .option('-T, --no-transfer', 'send nothing');
+}
+
+const withIdentityOption = (command: Command): Command =>
+  command.option('--age-identity <file>', 'the private key for archives encrypted with age; repeatable', repeatable);
+
+function withTargetOptions(command: Command): Command {
   withPlanOptions(command)
+    .option('--resend', 'also send what a target has had, and has pruned')
     .option('--verify', 'read back what was written, and compare it with the snapshot before publishing')
     .option('--no-check-space', 'send without checking for room first')
     .option('--skip-xattr <name>', 'leave this xattr out where a target rejects it; repeatable', repeatable)
@@ -114,7 +115,32 @@ export function withRunOptions(command: Command): Command {
     .option('--full-every <count>', 'start a new full stream after so many incrementals; by default 30', count)
     .option('--full-after <time>', 'or when the last is this old; by default 90d', seconds)
     .option('--part-size <size>', 'cut archives into parts of this size; by default 1G', size);
-  return withSshOptions(command)
+  return withSshOptions(withIdentityOption(command));
+}
+
+export function withCopyOptions(command: Command): Command {
+  withJobOptions(command)
+    .option('--prefix <prefix>', 'only this series, with those nested in it')
+    .option('--exclude <pattern>', 'leave out these nested subvolumes; repeatable', repeatable)
+    .option('--delete-gone', 'let the last backup of a nested subvolume that is gone expire too')
+    .optionsGroup('Targets:');
+  return withTargetOptions(command);
+}
+
+export function withRunOptions(command: Command): Command {
+  withSeriesOptions(withJobOptions(command))
+    .optionsGroup('Snapshots:')
+    .option('-S, --no-snapshot', 'take no new snapshot')
+    .option('--only-on-change', 'take no snapshot while nothing changes')
+    .option('--before-snapshot <command>', 'run this shell command first')
+    .option('--after-snapshot <command>', 'run this shell command afterwards, whatever happened')
+    .option('-N, --num-snapshots <count>', 'keep the newest so many at the source; 0 keeps all', count)
+    .option('--latest-only', 'the same as -N 1')
+    .option('--keep-snapshots <policy>', 'such as min=1d,hourly=24', parsedBy(parsePolicy))
+    .option('--delete-gone', 'let the last backup of a nested subvolume that is gone expire too')
+    .optionsGroup('Targets:')
+    .option('-T, --no-transfer', 'send nothing');
+  return withTargetOptions(command)
     .optionsGroup('From btrfs-backup:')
     .option('-d, --btrfs-debug', 'print each stream command')
     .option('-l, --live-layout', 'show the usual progress bar')
@@ -128,9 +154,9 @@ export function withRunOptions(command: Command): Command {
 
 /** For the commands that read backups. */
 export function withReadOptions(command: Command): Command {
-  command
-    .option('--prefix <prefix>', 'only this series')
-    .option('--age-identity <file>', 'the private key for archives encrypted with age; repeatable', repeatable)
-    .option('--scratch <dir>', 'where a backup may be unpacked for a while');
+  withIdentityOption(command.option('--prefix <prefix>', 'only this series')).option(
+    '--scratch <dir>',
+    'where a backup may be unpacked for a while',
+  );
   return withSshOptions(command);
 }

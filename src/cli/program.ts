@@ -9,7 +9,7 @@ import { defineList } from './commands/list.js';
 import { OPERATION_COMMANDS } from './commands/operations.js';
 import { defineReceive } from './commands/receive.js';
 import { defineRestore } from './commands/restore.js';
-import { defineRun, type Task } from './commands/run.js';
+import { defineCopy, defineRun, type Task } from './commands/run.js';
 import { defineSend } from './commands/send.js';
 import { defineServe } from './commands/serve.js';
 import { defineSweep } from './commands/sweep.js';
@@ -46,6 +46,7 @@ export function buildProgram(invocation: Invocation, tasks: Task[], onlyRun = fa
     // Errors are thrown, and printed in the one place that also knows about --json.
     .configureOutput({ outputError: () => {} });
   defineRun(program, tasks);
+  if (!onlyRun) defineCopy(program, tasks);
   for (const define of onlyRun ? [] : COMMANDS) define(program, invocation);
   return withExamples(program, 'snapferry /home /mnt/backup', 'snapferry list /mnt/backup', 'snapferry run --help');
 }

@@ -34,6 +34,8 @@ export interface JobFlags extends SshFlags {
   latestOnly?: boolean;
   keepSnapshots?: RetentionPolicy;
   keepBackups?: RetentionPolicy[];
+  resend?: boolean;
+  ageIdentity?: string[];
   dryRun?: boolean;
   adopt?: boolean;
   wait?: boolean;
@@ -103,8 +105,15 @@ function onlyOne(flags: Record<string, unknown>): void {
   if (given.length > 1) throw usageError(`${given.join(' and ')} cannot be used together`);
 }
 
+function backupPolicyFrom({ keepBackups = [], numBackups }: JobFlags, index: number): RetentionPolicy | undefined {
+  return (
+    keepBackups[keepBackups.length === 1 ? 0 : index] ??
+    (numBackups === undefined ? undefined : countPolicy(numBackups))
+  );
+}
+
 function applyTargetFlags<T extends Omit<TargetConfig, 'location'>>(target: T, flags: JobFlags, index: number): T {
-  const { keepBackups = [], numBackups, compress, fullEvery, fullAfter, partSize } = flags;
+  const { compress, fullEvery, fullAfter, partSize } = flags;
   const archive = overlay(target.archive, {
     compress,
     encrypt: encryptionFrom(flags),
@@ -112,11 +121,8 @@ function applyTargetFlags<T extends Omit<TargetConfig, 'location'>>(target: T, f
     fullAfterSeconds: fullAfter,
     partBytes: partSize,
   });
-  const retention =
-    keepBackups[keepBackups.length === 1 ? 0 : index] ??
-    (numBackups === undefined ? undefined : countPolicy(numBackups));
   const changes = {
-    retention,
+    retention: backupPolicyFrom(flags, index),
     archive,
     ssh: applySshFlags(target.ssh, flags),
     bytesPerSecond: flags.rateLimit,
@@ -182,6 +188,9 @@ export function applyFlags(job: Job, given: JobFlags): Job {
       transfer: job.steps.transfer && flags.transfer !== false,
     },
     retention: flags.keepSnapshots ?? (count === undefined ? undefined : countPolicy(count)),
+    // Beside a target, these flags are about that.
+    storeRetention:
+      targets.length === 0 && (job.mayBeStore || job.storeRetention) ? backupPolicyFrom(flags, 0) : undefined,
     transfer: overlay(job.transfer, {
       incremental: job.transfer.incremental && flags.incremental !== false,
       verify: flags.verify,
@@ -200,6 +209,8 @@ export function applyFlags(job: Job, given: JobFlags): Job {
     excludes: [...job.excludes, ...(flags.exclude ?? [])],
     deleteGone: flags.deleteGone,
     warnings: doubtsAbout(flags),
+    resend: flags.resend,
+    ageIdentities: flags.ageIdentity,
     dryRun: flags.dryRun,
     adopt: flags.adopt,
     wait: flags.wait,
@@ -235,7 +246,12 @@ export function targetFromFlags(text: string, flags: ReadFlags): TargetConfig {
 
 export function jobFromFlags(source: string, targets: readonly string[], flags: JobFlags): Job {
   return applyFlags(
-    { ...DEFAULT_JOB, source: parseSource(source), targets: targets.map((text) => targetFromFlags(text, {})) },
+    {
+      ...DEFAULT_JOB,
+      mayBeStore: true,
+      source: parseSource(source),
+      targets: targets.map((text) => targetFromFlags(text, {})),
+    },
     flags,
   );
 }

@@ -13,7 +13,7 @@ import {
   type TargetConfig,
 } from '../plan/job.js';
 import type { Location } from '../plan/location.js';
-import { parseLocation, parseSource } from '../plan/parse-location.js';
+import { parseLocation, parseSource, requireBtrfs } from '../plan/parse-location.js';
 import type { RetentionPolicy } from '../plan/retention.js';
 import { overlay } from './flags.js';
 import type { KeyPath } from './key-lines.js';
@@ -35,6 +35,16 @@ const DEFAULT_RETENTION: RetentionPolicy = {
   monthly: 12,
   yearly: 0,
 };
+
+const ABOUT_SNAPSHOTS = [
+  'snapshot_dir',
+  'snapshot_folder',
+  'timestamp_format',
+  'before_snapshot',
+  'after_snapshot',
+  'only_on_change',
+  'snapper',
+] as const;
 
 export function under(remarks: Remarks, ...path: KeyPath): Remarks {
   return {
@@ -161,13 +171,17 @@ function snapperSubvolume(name: string, remarks: Remarks): string {
 
 export function jobFrom(volume: VolumeTable, global: GlobalTable, remarks: Remarks): Job {
   const table: VolumeTable = { ...global, ...volume };
-  const source = locationOf(volume, parseSource, remarks);
+  const isStore = volume.source === 'store';
+  const source = locationOf(volume, isStore ? parseSource : (text) => requireBtrfs(parseLocation(text)), remarks);
   const { config_name: snapperConfig = 'auto', ...snapper } = volume.snapper ?? {};
-  if (volume.source === 'snapper' && snapperConfig !== 'auto' && !source.ssh)
+  if (volume.source === 'snapper' && snapperConfig !== 'auto' && source.kind === 'btrfs' && !source.ssh)
     source.path = snapperSubvolume(snapperConfig, remarks);
   if (volume.snapshot_dir !== undefined && volume.snapshot_folder !== undefined)
     remarks.refuse(['snapshot_folder'], 'it cannot be used with snapshot_dir');
-  const directory = table.snapshot_dir;
+  for (const key of isStore ? ABOUT_SNAPSHOTS : (['age_identity'] as const))
+    if (volume[key] !== undefined)
+      remarks.warn([key], `it has no effect ${isStore ? 'with' : 'without'} source = "store"`);
+  const directory = isStore ? undefined : table.snapshot_dir;
   const retention = [global.retention, volume.retention];
   return overlay<Job>(
     { ...DEFAULT_JOB, source },
@@ -175,9 +189,16 @@ export function jobFrom(volume: VolumeTable, global: GlobalTable, remarks: Remar
       ssh: sshFrom(volume),
       targets: volume.targets?.map((target, index) => targetFrom(target, retention, under(remarks, 'targets', index))),
       layout: volume.source,
+      mayBeStore: volume.take_snapshots === false && volume.targets !== undefined,
+      // The defaults are made for snapshots, and must not thin out backups unasked.
+      storeRetention:
+        isStore && volume.source_retention
+          ? policyFrom([...retention, volume.source_retention], 'store', remarks)
+          : undefined,
+      ageIdentities: volume.age_identity,
       snapshotFolder:
         volume.snapshot_folder ??
-        (directory && isAbsolute(directory) ? join(directory, basename(source.path)) : directory),
+        (directory && isAbsolute(directory) && 'path' in source ? join(directory, basename(source.path)) : directory),
       prefix: volume.snapshot_prefix,
       timestampFormat: table.timestamp_format,
       steps: overlay(DEFAULT_JOB.steps, { snapshot: volume.take_snapshots }),

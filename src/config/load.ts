@@ -10,6 +10,7 @@ import { locationText } from '../plan/location.js';
 import { defaultPrefix } from '../plan/names.js';
 import type { Notifications } from '../plan/notifications.js';
 import { parseSource } from '../plan/parse-location.js';
+import type { VerifyLevel } from '../series/damage.js';
 import { DEFAULT_CONFIG_PATH } from './default-path.js';
 import { jobFrom, type Remarks, under } from './jobs.js';
 import { type KeyPath, lineOfKey } from './key-lines.js';
@@ -26,6 +27,13 @@ export interface Config {
   logFile: string | undefined;
   transactionLog: string | undefined;
   notifications: Notifications;
+  /** The defaults of `status` and `verify`. Times are in seconds. */
+  checks: {
+    maxAge: number | undefined;
+    maxUnverified: number | undefined;
+    level: VerifyLevel | undefined;
+    maxTime: number | undefined;
+  };
   /** Keys that are valid and cannot be honoured as written. */
   warnings: string[];
 }
@@ -50,14 +58,20 @@ function parseToml(text: string, path: string): unknown {
   }
 }
 
+/** What tells a volume's series from those of others. A store's have the prefixes that their clients gave them. */
+function seriesOf({ layout, prefix, source }: Job): string {
+  if (layout === 'store' || source.kind !== 'btrfs') return `/${locationText(source)} ${prefix}`;
+  return layout === 'snapper' ? '/snapper' : (prefix ?? defaultPrefix(source.path));
+}
+
 function refuseSharedSeries(jobs: readonly Job[], enabled: readonly boolean[], remarks: Remarks): void {
   const owners = new Map<string, Job>();
   for (const [index, job] of jobs.entries()) {
-    const prefix = job.layout === 'snapper' ? '/snapper' : (job.prefix ?? defaultPrefix(job.source.path));
+    const prefix = seriesOf(job);
     const places = [
-      `${locationText(job.source)} ${job.snapshotFolder}`,
-      ...job.targets.map(({ location }) => locationText(location)),
-    ];
+      job.layout === 'store' ? [] : `${locationText(job.source)} ${job.snapshotFolder}`,
+      job.targets.map(({ location }) => locationText(location)),
+    ].flat();
     for (const place of enabled[index] ? places : []) {
       const owner = owners.get(`${prefix}\0${place}`);
       if (owner === job) remarks.refuse(['volumes', index], `it has the target ${quote(place)} twice`);
@@ -106,6 +120,12 @@ export function parseConfig(text: string, path: string): Config {
     logFile: global.log_file,
     transactionLog: global.transaction_log,
     notifications: notificationsFrom(global.notifications ?? {}, under(remarks, 'global', 'notifications')),
+    checks: {
+      maxAge: global.max_age,
+      maxUnverified: global.max_unverified,
+      level: global.verify_level,
+      maxTime: global.verify_max_time,
+    },
     warnings,
   };
 }
@@ -124,7 +144,8 @@ export function loadConfig(path: string | undefined): Config {
 export function selectJobs(config: Config, volumes: readonly string[] = []): Job[] {
   if (config.jobs.length === 0) throw fileError(config.path, undefined, 'it has no enabled volume');
   const canonical = ({ source }: Pick<Job, 'source'>): string =>
-    (source.ssh ? undefined : unlessMissing(() => realpathSync(source.path))) ?? locationText(source);
+    (source.kind !== 'btrfs' || source.ssh ? undefined : unlessMissing(() => realpathSync(source.path))) ??
+    locationText(source);
   const selected = volumes.flatMap((volume) => {
     const matches = (job: Job): boolean => canonical(job) === canonical({ source: parseSource(volume) });
     if (config.jobs.some(matches)) return config.jobs.filter(matches);

@@ -1,7 +1,7 @@
 import { usageError } from '../base/errors.js';
 import { isRecord } from '../base/state-file.js';
 import { quote } from '../base/text.js';
-import { durationText, parseDuration } from '../base/units.js';
+import { parseDuration } from '../base/units.js';
 import { EMPTY_POLICY, KEEP_ALL, keepsAll, type RetentionPolicy, TIERS } from '../plan/retention.js';
 import { didYouMean } from './suggest.js';
 
@@ -30,16 +30,6 @@ export function parsePolicy(text: string): RetentionPolicy {
       );
   }
   return policy;
-}
-
-/** The policy as a flag would spell it, without the rules that have no effect. */
-export function policyText(policy: RetentionPolicy): string {
-  const { min, keep } = policy;
-  if (min === 'all' || keepsAll(policy)) return 'min=all';
-  const rules = (keep > 0 ? (['keep'] as const) : TIERS).flatMap((key) =>
-    policy[key] > 0 ? `${key}=${policy[key]}` : [],
-  );
-  return [...(min.seconds + min.months > 0 ? [`min=${durationText(min)}`] : []), ...rules].join(',');
 }
 
 /** A program can pass anything. Null and strings of digits are taken as it must have meant them. */

@@ -2,8 +2,8 @@ import { realpathSync } from 'node:fs';
 import { unlessMissing, usageError } from '../base/errors.js';
 import { isWithin } from '../base/paths.js';
 import { quote } from '../base/text.js';
-import { DEFAULT_TARGET, type Job, type TargetConfig } from '../plan/job.js';
-import { locationText } from '../plan/location.js';
+import { DEFAULT_TARGET, type Job, storeOf, type TargetConfig } from '../plan/job.js';
+import { type BtrfsLocation, locationText } from '../plan/location.js';
 import { parseLocation } from '../plan/parse-location.js';
 import { applyReadFlags, type ReadFlags } from './flags.js';
 
@@ -17,8 +17,13 @@ export interface VolumeStores {
   source: string;
 }
 
+type Volume = Job & { source: BtrfsLocation };
+
 /** Of several volumes, a file's real path picks the one that it lies in. */
-function chooseJob(jobs: readonly Job[], path = ''): Job {
+function chooseJob(all: readonly Job[], path = ''): Volume {
+  const jobs = all.filter((job): job is Volume => job.layout !== 'store' && job.source.kind === 'btrfs');
+  if (jobs.length === 0)
+    throw usageError("the config file's volumes are stores", 'Name the store to read in place of -c.');
   const holding = jobs
     .filter(({ source }) => isWithin(path, source.path))
     .sort((one, other) => other.source.path.length - one.source.path.length);
@@ -54,4 +59,15 @@ export function storesOf(
     prefix,
     source: (source.ssh ? undefined : unlessMissing(() => realpathSync(source.path))) ?? source.path,
   };
+}
+
+/** Every place in which these jobs keep backups, each once. */
+export function backupPlacesOf(jobs: readonly Job[]): TargetConfig[] {
+  const all = jobs.flatMap((job) => [...(job.layout === 'store' ? [storeOf(job)] : []), ...job.targets]);
+  const places = new Map<string, TargetConfig>();
+  for (const config of all) {
+    const known = places.get(locationText(config.location));
+    if (!known || known.optional) places.set(locationText(config.location), config);
+  }
+  return [...places.values()];
 }

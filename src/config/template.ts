@@ -3,6 +3,8 @@ import { DEFAULT_CONFIG_PATH } from './default-path.js';
 export interface FoundVolume {
   path: string;
   hasSnapper: boolean;
+  /** It holds backups, and is no source. */
+  isStore?: boolean;
 }
 
 /** JSON's escapes are a subset of TOML's, which also wants DEL escaped. */
@@ -26,7 +28,15 @@ monthly = 12
 yearly = 0
 `;
 
-function volumeText({ path, hasSnapper }: FoundVolume): string {
+const storeText = (path: string): string => `
+# This one holds backups. To copy them on, give it a target:
+# [[volumes]]
+# path = ${tomlString(path)}
+# source = "store"
+`;
+
+function volumeText({ path, hasSnapper, isStore }: FoundVolume): string {
+  if (isStore) return storeText(path);
   const own =
     '# recursive = true       # include nested subvolumes\n# only_on_change = true  # no snapshot while nothing changes';
   return `

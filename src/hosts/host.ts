@@ -1,9 +1,10 @@
 import { SnapferryError } from '../base/errors.js';
-import type { EntryStatus, Finding, FlaggedInode, FlagScan } from '../native/recovery.js';
+import type { EntryStatus, Finding, FlaggedInode, FlagScan, ScrubPlace } from '../native/recovery.js';
 import type { Gap, RangeFacts, Wanted } from '../native/salvage.js';
 import type { Query, SearchStep } from '../native/search.js';
 import type { NamedSubvolume, SubvolumeInfo } from '../native/subvolumes.js';
 import type { CheckpointPolicy, Repairs, StreamFormat, StreamPosition } from '../native/transfer.js';
+import type { RetentionPolicy } from '../plan/retention.js';
 import type { SpaceInfo, StreamCost } from '../plan/space.js';
 import type { SinkLeg, SourceLeg } from './carry.js';
 
@@ -13,6 +14,10 @@ export const PRIVATE_FOLDER = '.snapferry';
 export const OUTSTANDING_FILE = '.outstanding_transfers';
 /** What snapper and Timeshift keep beside each snapshot. */
 export const SIDE_FILES = ['info.xml', 'info.json'];
+/** In a store's private folder. Whoever adds or deletes backups holds it. */
+export const STORE_LOCK = 'target.lock';
+/** Only a store of archives has this in its private folder. */
+export const ARCHIVES_IDENTITY = 'identity.json';
 
 export interface HostInfo {
   hostname: string;
@@ -28,6 +33,10 @@ export interface HostInfo {
   /** A confined client may be forbidden these. */
   mayWrite: boolean;
   mayDelete: boolean;
+  /** A server's own policy, by which it prunes after each push. */
+  keeps?: RetentionPolicy | undefined;
+  /** The qgroup that a server puts all of this client's backups in. */
+  qgroup?: bigint | undefined;
 }
 
 /** The best stream that a host can send. The kernel's compressed stream is safe only once it is corrected. */
@@ -49,6 +58,8 @@ export interface Place {
   /** The root of the subvolume that the path lies in, if a path leads there. */
   enclosingSubvolume: string | undefined;
   mountPoint: string;
+  /** Whether it is mounted read-only. An earlier release does not say. */
+  isReadOnly?: boolean | undefined;
   /** A mount point from fstab, above the path, on which nothing is mounted. */
   unmountedAt: string | undefined;
 }
@@ -109,6 +120,23 @@ export interface ReceiveRequest {
   link: LinkSettings;
 }
 
+/** As much of a scrub as fits into some time. It always gets further. */
+export interface ScrubTurn {
+  subvolumes: string[];
+  /** Where the last turn stopped in the first of them. */
+  from: ScrubPlace | undefined;
+  /** Read in an earlier turn and found sound. What they share with `subvolumes` is not read again. */
+  sound: string[];
+  milliseconds: number;
+}
+
+export interface ScrubbedInTurn {
+  /** For those that were finished. */
+  findings: Finding[][];
+  /** Set if the next one was begun. */
+  stoppedAt: ScrubPlace | undefined;
+}
+
 /** What a receiver may ask of the sending side. */
 export interface Origin {
   /** What is being sent, if that is on this machine. */
@@ -146,8 +174,10 @@ export interface Host {
   repairs(request: StreamRequest): Promise<Repairs>;
   /** The inodes of a snapshot that have chattr flags. */
   flagged(snapshot: string, since: FlagScan, signal: AbortSignal): Promise<FlaggedInode[]>;
-  /** Reads all data of each subvolume against its checksums. */
+  /** Reads all data of each subvolume against its checksums. One that has been deleted meanwhile has no findings. */
   scrub(subvolumes: string[], signal: AbortSignal): Promise<Finding[][]>;
+  /** Undefined where the host cannot stop and go on. */
+  scrubTurn(turn: ScrubTurn, signal: AbortSignal): Promise<ScrubbedInTurn | undefined>;
   /** What each subvolume has at `subpath`, reached through no symlink. */
   statIn(subvolumes: string[], subpath: string): Promise<(EntryStatus | undefined)[]>;
   /** Undefined for each place at which the subvolume has no file. */
@@ -157,8 +187,8 @@ export interface Host {
 
   /** Undefined for each that does not exist. */
   readFiles(paths: string[]): Promise<(string | undefined)[]>;
-  /** None if it does not exist. */
-  listFiles(directory: string): Promise<string[]>;
+  /** None if it does not exist. With `onlyFolders`, it may leave out what can be no directory. */
+  listFiles(directory: string, onlyFolders?: boolean): Promise<string[]>;
   /** Atomically. Its folder is made if need be. An `unflushed` file may be lost or empty after a power cut. */
   writeFile(path: string, text: string, unflushed?: boolean): Promise<void>;
   /**

@@ -32,7 +32,8 @@ export function estimateFromStream(fd: number, version: number, signal: AbortSig
   return runTask('estimate', { fd, version }, { signal });
 }
 
-export const findRepairs = (send: SendSpec): Promise<Repairs> => runTask('findRepairs', send);
+export const findRepairs = (send: SendSpec, mostBytes?: number): Promise<Repairs> =>
+  runTask('findRepairs', { ...send, mostBytes });
 
 export function findChanges(older: number, newer: number, signal: AbortSignal): Promise<Change[]> {
   return runTask('findChanges', { older, newer }, { signal });

@@ -81,10 +81,32 @@ export const copyBytes = (
   onProgress?: TaskOptions['onProgress'],
 ): Promise<Copied> => runTask('copyBytes', spec, { signal, onProgress });
 
+/** An inode number and an offset in that file, in decimal. */
+export interface ScrubPlace {
+  inode: string;
+  offset: string;
+}
+
+/** Going on from here reads nothing, and only notes the subvolume's data as sound. */
+export const SCRUB_END: ScrubPlace = { inode: String(2n ** 64n - 1n), offset: '0' };
+
+export interface Scrubbed {
+  findings: Finding[];
+  /** Set if the time ran out first. */
+  stoppedAt?: ScrubPlace | undefined;
+}
+
+export type Scrub = (fd: number, from?: ScrubPlace, milliseconds?: number) => Promise<Scrubbed>;
+
 /** Reads all data of one subvolume at a time against its checksums, and what they share only once. */
-export function openScrub(signal: AbortSignal): (fd: number) => Promise<Finding[]> {
+export function openScrub(signal: AbortSignal): Scrub {
   const handle = call('openScrub');
-  return async (fd) => withRanges(await runTask('scrub', { handle, fd }, { signal }));
+  return async (fd, from, milliseconds) => {
+    const turn = { inode: BigInt(from?.inode ?? 0), offset: BigInt(from?.offset ?? 0), milliseconds };
+    type Raw = { findings: RawFinding[]; stoppedAt?: ScrubPlace };
+    const { findings, stoppedAt } = await runTask<Raw>('scrub', { handle, fd, ...turn }, { signal });
+    return { findings: withRanges(findings), stoppedAt };
+  };
 }
 
 export async function compareTrees(
@@ -105,8 +127,9 @@ export function findFlagged(
   since: FlagScan,
   skipNoCompress: boolean,
   signal: AbortSignal,
+  mostBytes?: number,
 ): Promise<FlaggedInode[]> {
-  return runTask('findFlagged', { fd, ...since, skipNoCompress }, { signal });
+  return runTask('findFlagged', { fd, ...since, skipNoCompress, mostBytes }, { signal });
 }
 
 /** Sets these flags and clears the others. `base` is a read-only copy of `root`; only with it can a file's `C` change. */

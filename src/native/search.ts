@@ -36,8 +36,8 @@ export class Search {
     { patterns, prefix, ignoreCase }: Query,
     private readonly signal: AbortSignal,
   ) {
-    const fields = { patterns: patterns.map(rawBytes), prefix, ignoreCase, mostMatches: MOST_MATCHES };
-    this.handle = call('openSearch', fields);
+    const limits = { mostMatches: MOST_MATCHES, mostBytes: MOST_RESULT_BYTES };
+    this.handle = call('openSearch', { patterns: patterns.map(rawBytes), prefix, ignoreCase, ...limits });
   }
 
   private async step(task: string, fields: object): Promise<SearchStep> {

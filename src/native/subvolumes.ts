@@ -78,8 +78,14 @@ export function createSubvolume(directory: number, name: string): Promise<void> 
   return runTask('createSubvolume', { directory, name });
 }
 
-export function createSnapshot(source: number, directory: number, name: string, readOnly: boolean): Promise<void> {
-  return runTask('createSnapshot', { source, directory, name, readOnly });
+export function createSnapshot(
+  source: number,
+  directory: number,
+  name: string,
+  readOnly: boolean,
+  qgroup?: bigint,
+): Promise<void> {
+  return runTask('createSnapshot', { source, directory, name, readOnly, qgroup });
 }
 
 export function deleteSubvolume(directory: number, name: string): Promise<void> {

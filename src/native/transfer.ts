@@ -17,6 +17,8 @@ export interface Repairs<Bytes = string> {
   /** The mtime of the snapshot's root. */
   rootSeconds: number;
   rootNanoseconds: number;
+  /** All of this was found in the parent, since the snapshot exists only as a stream. */
+  isOfParent?: boolean;
 }
 
 /** A command boundary in a stream, with a digest of all that precedes it. */

@@ -1,4 +1,4 @@
-import type { BtrfsLocation, Location } from './location.js';
+import type { Location, StoreLocation } from './location.js';
 import { DEFAULT_TIMESTAMP_FORMAT } from './names.js';
 import { KEEP_ALL, type RetentionPolicy } from './retention.js';
 
@@ -37,6 +37,8 @@ export interface TargetConfig {
   optional: boolean;
   /** The path itself, or the given one, must be a mount point. */
   requireMount: boolean | string;
+  /** The target that the user named, if this is the place in it for one store of a folder. */
+  within?: Location | undefined;
   /** Mount this filesystem for the run. */
   mount?: { uuid: string; options: string; at: string } | undefined;
   bytesPerSecond?: number | undefined;
@@ -70,10 +72,17 @@ export interface TransferSettings {
 
 /** Copies one source to its targets. Flags, @files and the config file all become this. */
 export interface Job {
-  source: BtrfsLocation;
+  /** Only a store can be archives. */
+  source: StoreLocation;
   ssh: SshSettings;
   targets: TargetConfig[];
-  layout: 'auto' | 'native' | 'snapper' | 'timeshift';
+  /** With `store`, the source holds backups, and the job copies or prunes those. */
+  layout: 'auto' | 'native' | 'snapper' | 'timeshift' | 'store';
+  /** Whether `auto` may find that the source is a store. */
+  mayBeStore: boolean;
+  /** For a store: the policy to prune it by, and the keys to read its archives with. */
+  storeRetention?: RetentionPolicy | undefined;
+  ageIdentities?: string[] | undefined;
   /** Absolute, or relative to the source. Without this and `prefix`, an older tool's series is looked for. */
   snapshotFolder?: string | undefined;
   prefix?: string | undefined;
@@ -90,6 +99,8 @@ export interface Job {
   excludes: string[];
   /** Let the last backup of a nested subvolume that is gone expire too. */
   deleteGone: boolean;
+  /** Also send what a target has had, and has pruned. */
+  resend: boolean;
   dryRun: boolean;
   adopt: boolean;
   wait: boolean;
@@ -118,6 +129,7 @@ export const DEFAULT_JOB: Omit<Job, 'source'> = {
   ssh: DEFAULT_SSH,
   targets: [],
   layout: 'auto',
+  mayBeStore: false,
   timestampFormat: DEFAULT_TIMESTAMP_FORMAT,
   steps: { snapshot: true, transfer: true, prune: true },
   retention: KEEP_ALL,
@@ -139,6 +151,7 @@ export const DEFAULT_JOB: Omit<Job, 'source'> = {
   recursive: false,
   excludes: [],
   deleteGone: false,
+  resend: false,
   dryRun: false,
   adopt: false,
   wait: false,
@@ -148,3 +161,8 @@ export const DEFAULT_JOB: Omit<Job, 'source'> = {
   removeLocks: false,
   warnings: [],
 };
+
+/** A job's source, as a store to read. */
+export function storeOf({ source, ssh, ageIdentities }: Job): TargetConfig {
+  return { ...DEFAULT_TARGET, location: source, ssh, archive: { ...DEFAULT_TARGET.archive, ageIdentities } };
+}

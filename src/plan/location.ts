@@ -1,3 +1,5 @@
+import { join } from 'node:path';
+
 export interface SshHost {
   user: string | undefined;
   host: string;
@@ -14,7 +16,23 @@ export interface BtrfsLocation {
 export type ArchiveLocation =
   { kind: 'raw'; ssh?: SshHost | undefined; path: string } | { kind: 'rclone'; remote: string };
 
-export type Location = BtrfsLocation | ArchiveLocation | { kind: 'shell'; command: string };
+/** Any place that can be read back. */
+export type StoreLocation = BtrfsLocation | ArchiveLocation;
+
+export type Location = StoreLocation | { kind: 'shell'; command: string };
+
+export const sshOf = (location: Location): SshHost | undefined => ('ssh' in location ? location.ssh : undefined);
+
+/** Unset for what is not in this machine's tree. */
+export const localPathOf = (location: Location): string | undefined =>
+  'path' in location && !location.ssh ? location.path : undefined;
+
+/** The folder at a relative path in another. A command has no folders, and stays as it is. */
+export function locationWithin<T extends Location>(location: T, path: string): T {
+  if (path === '' || location.kind === 'shell') return location;
+  if (location.kind !== 'rclone') return { ...location, path: join(location.path, path) };
+  return { ...location, remote: location.remote + (/[:/]$/.test(location.remote) ? '' : '/') + path };
+}
 
 export function authority({ user, host, port }: SshHost): string {
   return `${user ? `${user}@` : ''}${host.includes(':') ? `[${host}]` : host}${port ? `:${port}` : ''}`;

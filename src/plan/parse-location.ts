@@ -1,7 +1,7 @@
 import { resolve } from 'node:path';
 import { usageError } from '../base/errors.js';
 import { quote } from '../base/text.js';
-import type { BtrfsLocation, Location, SshHost } from './location.js';
+import { type BtrfsLocation, type Location, locationText, type SshHost, type StoreLocation } from './location.js';
 
 const FORMS =
   'Use a path, ssh://[user@]host[:port]/path, raw:///path, raw+ssh://host/path, rclone:REMOTE:PATH or shell://COMMAND.';
@@ -40,9 +40,18 @@ export function parseLocation(text: string): Location {
   return { kind: 'btrfs', path: resolve(text) };
 }
 
-export function parseSource(text: string): BtrfsLocation {
+/** What a snapshot can be taken of. */
+export function requireBtrfs(location: Location): BtrfsLocation {
+  if (location.kind === 'btrfs') return location;
+  const ofArchives = location.kind === 'shell' ? '' : ' To send archives on, use `snapferry copy`.';
+  throw usageError(
+    `${quote(locationText(location))} cannot be a source`,
+    `A source is a path or an ssh:// URL.${ofArchives}`,
+  );
+}
+
+/** The source of a job, which may be a store. */
+export function parseSource(text: string): StoreLocation {
   const location = parseLocation(text);
-  if (location.kind !== 'btrfs')
-    throw usageError(`${quote(text)} cannot be a source`, 'A source is a path or an ssh:// URL.');
-  return location;
+  return location.kind === 'shell' ? requireBtrfs(location) : location;
 }

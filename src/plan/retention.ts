@@ -1,4 +1,4 @@
-import { before, type Duration } from '../base/units.js';
+import { before, type Duration, durationText } from '../base/units.js';
 
 export const TIERS = ['hourly', 'daily', 'weekly', 'monthly', 'yearly'] as const;
 export type Tier = (typeof TIERS)[number];
@@ -37,6 +37,16 @@ export interface Verdict<Item> {
 export function keepsAll(policy: RetentionPolicy): boolean {
   const { min } = policy;
   return min === 'all' || (min.seconds + min.months + policy.keep === 0 && TIERS.every((tier) => policy[tier] === 0));
+}
+
+/** The policy as a flag would spell it, without the rules that have no effect. */
+export function policyText(policy: RetentionPolicy): string {
+  const { min, keep } = policy;
+  if (min === 'all' || keepsAll(policy)) return 'min=all';
+  const rules = (keep > 0 ? (['keep'] as const) : TIERS).flatMap((key) =>
+    policy[key] > 0 ? `${key}=${policy[key]}` : [],
+  );
+  return [...(min.seconds + min.months > 0 ? [`min=${durationText(min)}`] : []), ...rules].join(',');
 }
 
 const HOUR_MS = 3_600_000;

@@ -9,10 +9,11 @@ import type { TargetConfig } from '../plan/job.js';
 import type { Backup } from '../plan/transfers.js';
 import type { Catalog, CatalogSeries } from '../series/catalog.js';
 import { openCatalog } from '../series/open-catalog.js';
+import type { Origin } from '../series/origins.js';
 import type { ArchiveTarget } from '../targets/archive/archive-target.js';
 import { BtrfsTarget } from '../targets/btrfs-target.js';
 import { isDamage } from './fetch.js';
-import { type Origin, partsOf, pathInSource } from './origin.js';
+import { partsOf, pathInSource } from './origin.js';
 import { chainTo, NO_LOCAL_COPY } from './route.js';
 import { type FileVersion, versionOf } from './versions.js';
 

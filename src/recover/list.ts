@@ -7,6 +7,7 @@ import { locationText } from '../plan/location.js';
 import type { Entry } from '../plan/transfers.js';
 import type { Catalog } from '../series/catalog.js';
 import { openCatalog } from '../series/open-catalog.js';
+import { findStores } from '../series/store/find-stores.js';
 
 export interface ListedItem {
   name: string;
@@ -61,24 +62,31 @@ function describe({ target, series, others, damage }: Catalog, wanted: string | 
   };
 }
 
-/** A location that cannot be read has an `error`, and stops no other. */
+const unreadable = ({ location }: TargetConfig, error: SnapferryError): ListedLocation => ({
+  location: locationText(location),
+  series: [],
+  items: [],
+  unrecognised: [],
+  error,
+});
+
+/** Each is listed with the stores in it, unless it `isSource`. One that cannot be read has an `error`, and stops no other. */
 export function listLocations(
-  configs: readonly TargetConfig[],
+  configs: readonly (TargetConfig & { isSource?: boolean })[],
   prefix: string | undefined,
   context: Context,
 ): Promise<ListReport> {
   return withConnections(context, async (connections) => {
-    const list = (config: TargetConfig): Promise<ListedLocation> =>
-      openCatalog(config, connections).then(
-        (catalog) => describe(catalog, prefix),
-        (thrown) => ({
-          location: locationText(config.location),
-          series: [],
-          items: [],
-          unrecognised: [],
-          error: asError(thrown),
-        }),
+    const list = async (named: (typeof configs)[number]): Promise<ListedLocation[]> => {
+      if (named.isSource) return [describe(await openCatalog(named, connections), prefix)];
+      const stores = await findStores(named, connections);
+      return stores.map(({ config, catalog, error }) =>
+        catalog ? describe(catalog, prefix) : unreadable(config, error),
       );
-    return { locations: await Promise.all(configs.map(list)) };
+    };
+    const lists = await Promise.all(
+      configs.map((config) => list(config).catch((thrown) => unreadable(config, asError(thrown)))),
+    );
+    return { locations: lists.flat() };
   });
 }

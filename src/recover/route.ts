@@ -12,6 +12,7 @@ import type { Backup, Entry } from '../plan/transfers.js';
 import type { Catalog, CatalogSeries } from '../series/catalog.js';
 import { ArchiveTarget } from '../targets/archive/archive-target.js';
 import { damagedError } from '../targets/archive/download.js';
+import { costOfArchive } from '../targets/archive/inventory.js';
 import { BtrfsTarget } from '../targets/btrfs-target.js';
 
 /** Finds a backup's content on the filesystem that it is wanted on. */
@@ -83,15 +84,8 @@ export async function streamOf(target: BtrfsTarget, backup: Backup, parent?: str
   return { snapshot: target.pathOf(backup.name), parent: parent && target.pathOf(parent), format };
 }
 
-/** An archive tells only the length of its stream, and another tool's not even that. */
-function costOfArchive(target: ArchiveTarget, link: Backup): StreamCost {
-  const { manifest, parts } = target.archiveOf(link);
-  const bytes = manifest?.stream_bytes ?? parts.flat().reduce((sum, { size = 0 }) => sum + size, 0);
-  return { streamBytes: bytes, dataBytes: bytes, metadataBytes: 0, exact: manifest !== undefined };
-}
-
 export async function costOf({ target }: Catalog, { links, base }: Route, signal: AbortSignal): Promise<StreamCost> {
-  if (target instanceof ArchiveTarget) return sumCosts(links.map((link) => costOfArchive(target, link)));
+  if (target instanceof ArchiveTarget) return sumCosts(links.map((link) => costOfArchive(target.archiveOf(link))));
   const [link] = links;
   return link && target instanceof BtrfsTarget
     ? target.host.estimate(await streamOf(target, link, base?.name), signal)

@@ -48,6 +48,8 @@ const FORMAT: StateFormat<Claim> = {
   isValid: (data): data is Record<string, unknown> & Claim =>
     isRecord(data.owner) &&
     typeof data.owner.source === 'string' &&
+    typeof (data.owner.host ?? '') === 'string' &&
+    typeof (data.owner.filesystem ?? '') === 'string' &&
     typeof (data.prefix ?? '') === 'string' &&
     (data.timestampFormat === undefined || isFormat(data.timestampFormat)) &&
     (data.earlierFormats === undefined ||
@@ -56,6 +58,12 @@ const FORMAT: StateFormat<Claim> = {
 };
 
 export const claimFile = (key: string): string => key + SUFFIX;
+export const keyOfClaimFile = (file: string): string | undefined =>
+  file.endsWith(SUFFIX) ? file.slice(0, -SUFFIX.length) : undefined;
+export const claimText = (claim: Claim): string => stateText(FORMAT, claim);
+/** Undefined for one that is damaged. */
+export const parseClaim = (text: string | undefined, file: string): Claim | undefined =>
+  readState(FORMAT, text, file, SILENT);
 
 export interface Claims {
   /** By the series' key. */
@@ -97,6 +105,15 @@ export function isSameSource(one: Owner, other: Owner): boolean {
   return hasSameName(one, other) || (one.subvolume !== undefined && one.subvolume === other.subvolume);
 }
 
+/** `claim` with every timestamp format that `existing` knows of, since names may still have those. */
+export function withEarlierFormats(claim: Claim, existing: Claim | undefined): Claim {
+  const formats = new Set(
+    [existing?.earlierFormats ?? [], existing?.timestampFormat ?? [], claim.earlierFormats ?? []].flat(),
+  );
+  formats.delete(claim.timestampFormat ?? '');
+  return { ...claim, earlierFormats: formats.size > 0 ? [...formats] : undefined };
+}
+
 /** Writes the claim unless it says that already. What a later release has added to it stays. */
 export async function writeClaim(
   shelf: Shelf,
@@ -104,11 +121,8 @@ export async function writeClaim(
   wanted: Claim,
   existing: Claim | undefined,
 ): Promise<Claim> {
-  const formats = new Set([...(existing?.earlierFormats ?? []), existing?.timestampFormat ?? []].flat());
-  formats.delete(wanted.timestampFormat ?? '');
-  const earlierFormats = formats.size > 0 ? [...formats] : undefined;
-  const claim = { ...existing, ...wanted, id: existing?.id ?? randomUUID(), earlierFormats };
-  const text = stateText(FORMAT, claim);
-  if (!existing || text !== stateText(FORMAT, existing)) await shelf.writeRecord(claimFile(key), text);
+  const claim = withEarlierFormats({ ...existing, ...wanted, id: existing?.id ?? randomUUID() }, existing);
+  const text = claimText(claim);
+  if (!existing || text !== claimText(existing)) await shelf.writeRecord(claimFile(key), text);
   return claim;
 }

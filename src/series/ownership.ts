@@ -6,7 +6,7 @@ import { filesystemTag } from '../plan/stamp.js';
 import { type Entry, isOwnBackup } from '../plan/transfers.js';
 import type { Shelf } from '../targets/target.js';
 import type { Catalog } from './catalog.js';
-import { type Claim, hasSameName, type Owner } from './claims.js';
+import { type Claim, hasSameName, isSameSource, type Owner } from './claims.js';
 import type { SeriesSnapshot } from './layouts/layout.js';
 import type { Series } from './series.js';
 import type { SourceState } from './state.js';
@@ -32,8 +32,8 @@ interface History {
 
 const describe = ({ layout }: Series): string =>
   layout.own ? `the prefix ${quote(layout.own.prefix)}` : `the ${layout.key} series`;
-const wayOut = ({ layout }: Series): string =>
-  layout.own ? 'another prefix with --snapshot-prefix' : 'a folder of its own';
+const wayOut = ({ layout, store }: Series): string =>
+  layout.own && !store ? 'another prefix with --snapshot-prefix' : 'a folder of its own';
 
 function wrongOwner(series: Series, { host, source }: Owner, where: string): SnapferryError {
   const { owner } = series;
@@ -116,6 +116,26 @@ export async function requireOwner(claimant: Claimant, catalog: Catalog, disk: s
     : claim.owner.filesystem === owner.filesystem && claim.owner.source === owner.source;
   if (isSameSubvolume && (!newest || remembers(claimant, history, newest))) return;
   if (!newest || !(await descends(claimant, history))) throw wrongOwner(series, claim.owner, where);
+}
+
+/** Whether a store that is copied from has the newest backup that a target has of the series. */
+export function isAheadOf({ series }: Pick<Claimant, 'series'>, catalog: Catalog): boolean {
+  const newest = catalog.entriesOf(series.layout.key).findLast(isOwnBackup);
+  return newest !== undefined && Boolean(series.store?.catalog.withIdentity(identityOf(newest.lineage)).length);
+}
+
+/** For a copy. Throws unless the series at a target is unclaimed, or is the same as the one in the store. */
+export function requireSameSeries(claimant: Pick<Claimant, 'series' | 'snapshots'>, catalog: Catalog): void {
+  const { series, snapshots } = claimant;
+  const owner = catalog.claims.sound.get(series.layout.key)?.owner;
+  if (!owner || hasSameName(owner, series.owner) || isAheadOf(claimant, catalog)) return;
+  // An earlier release claimed its copies for the store that they came from.
+  if (owner.source === series.source.path && owner.filesystem === series.source.filesystemUuid) return;
+  const isThere = ({ lineage }: SeriesSnapshot): boolean => catalog.backupsOf(lineage).length > 0;
+  const isSame = isSameSource(owner, series.owner);
+  if (snapshots.slice(isSame ? 0 : -1).some(isThere) || (isSame && catalog.entriesOf(series.layout.key).length === 0))
+    return;
+  throw wrongOwner(series, owner, catalog.target.label);
 }
 
 /** Throws if the series in a snapshot folder is that of another source. */

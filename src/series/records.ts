@@ -49,18 +49,27 @@ const FORMAT: StateFormat<SnapshotRecord> = {
 
 export const privatePath = ({ label }: Shelf, file: string): string => `${label}/${PRIVATE_FOLDER}/${file}`;
 
-/** Records are an index, so one that cannot be read is only a warning. */
-export async function readRecord(shelf: Shelf, found: RecordFile, log: Logger): Promise<SnapshotRecord | undefined> {
-  const path = privatePath(shelf, found.file);
-  const isValid = (data: Record<string, unknown>): data is Record<string, unknown> & SnapshotRecord =>
-    FORMAT.isValid(data) && data.identity === found.identity;
+/** For a file in the private folder that no backup depends on. One that cannot be read is only a warning. */
+export async function readNote<T>(
+  shelf: Shelf,
+  format: StateFormat<T>,
+  file: string,
+  log: Logger,
+): Promise<T | undefined> {
+  const path = privatePath(shelf, file);
   try {
-    return readState({ ...FORMAT, isValid }, (await shelf.readRecords([found.file]))[0], path, log);
+    return readState(format, (await shelf.readRecords([file]))[0], path, log);
   } catch (thrown) {
     if (isInterruption(asError(thrown))) throw thrown;
     log.warning(`the record ${quote(path)} is ignored: ${asError(thrown).message}`);
     return undefined;
   }
+}
+
+export function readRecord(shelf: Shelf, found: RecordFile, log: Logger): Promise<SnapshotRecord | undefined> {
+  const isValid = (data: Record<string, unknown>): data is Record<string, unknown> & SnapshotRecord =>
+    FORMAT.isValid(data) && data.identity === found.identity;
+  return readNote(shelf, { ...FORMAT, isValid }, found.file, log);
 }
 
 export function fileOfRecord({
@@ -77,8 +86,12 @@ export function fileOfRecord({
 }
 
 /** It reaches the disk with the next commit, which for a backup is the one that publishes it. Returns why it could not be written. */
-export async function writeRecord(shelf: Shelf, record: SnapshotRecord): Promise<SnapferryError | undefined> {
-  const failure = await failureOf(() => shelf.writeRecord(fileOfRecord(record).file, stateText(FORMAT, record), true));
+export async function writeRecord(
+  shelf: Shelf,
+  record: SnapshotRecord,
+  text = stateText(FORMAT, record),
+): Promise<SnapferryError | undefined> {
+  const failure = await failureOf(() => shelf.writeRecord(fileOfRecord(record).file, text, true));
   if (failure && isInterruption(failure)) throw failure;
   return failure?.within(`cannot write the record of ${record.name} in ${quote(shelf.label)}`);
 }

@@ -1,33 +1,38 @@
 import { basename, dirname, isAbsolute, join, resolve } from 'node:path';
 import type { Logger } from '../base/context.js';
-import { SnapferryError } from '../base/errors.js';
-import { shortHash, stateDirectory } from '../base/paths.js';
+import { failureOf, SnapferryError } from '../base/errors.js';
 import { quote, shellQuote } from '../base/text.js';
 import type { Connections } from '../hosts/connections.js';
 import type { Host, Place } from '../hosts/host.js';
-import { LocalHost } from '../hosts/local/local-host.js';
 import type { Job } from '../plan/job.js';
 import { checkPrefix, defaultPrefix, SeriesNames } from '../plan/names.js';
+import { requireBtrfs } from '../plan/parse-location.js';
+import { peekAtClaims } from './claims.js';
 import type { Layout } from './layouts/layout.js';
 import { NativeLayout } from './layouts/native.js';
 import { isSnapperName, SnapperLayout } from './layouts/snapper.js';
 import { parseTimeshiftName, TimeshiftLayout } from './layouts/timeshift.js';
 import { findOlderSeries } from './older-tools.js';
 import type { Series } from './series.js';
+import { homeHere } from './state.js';
 
-const DEFAULT_FOLDER = '.snapshots';
+export const DEFAULT_FOLDER = '.snapshots';
 
-export async function makeSeries(host: Host, source: Place, folder: string, layout: Layout): Promise<Series> {
+export async function makeSeries(
+  host: Host,
+  source: Place,
+  folder: string,
+  layout: Layout,
+  isReadOnly = source.isReadOnly,
+): Promise<Series> {
   const { hostname, mayWrite } = await host.info();
-  const home = mayWrite
-    ? { host, folder }
-    : { host: new LocalHost(), folder: join(stateDirectory(), shortHash(host.urlPrefix + folder)) };
+  const home = mayWrite && !isReadOnly ? { host, folder } : homeHere(host.urlPrefix + folder);
   const subvolume = source.subvolume?.uuid ?? undefined;
   const owner = { host: hostname, source: source.path, filesystem: source.filesystemUuid ?? '', subvolume };
   // A confined client may not look above another tool's folder.
   const found = layout.liveSubvolume ? await host.probe(layout.liveSubvolume).catch(() => undefined) : undefined;
   const live = layout.own ? source : found?.filesystemUuid === source.filesystemUuid ? found : undefined;
-  return { host, source, label: host.urlPrefix + source.path, owner, folder, home, layout, live };
+  return { host, sender: host, source, label: host.urlPrefix + source.path, owner, folder, home, layout, live };
 }
 
 export async function probeSource(host: Host, path: string): Promise<Place> {
@@ -105,9 +110,16 @@ async function foreignSeries(job: Job, host: Host, source: Place): Promise<Serie
 
 async function nativeSeries(job: Job, host: Host, source: Place, log: Logger): Promise<Series> {
   // Without a new snapshot to take, any folder of snapshots will do.
-  if (job.steps.snapshot || (job.snapshotFolder === undefined && !job.skipFilesystemChecks))
-    requireSnapshottable(host, source);
-  const own = { folder: job.snapshotFolder ?? DEFAULT_FOLDER, prefix: job.prefix ?? defaultPrefix(job.source.path) };
+  if (job.steps.snapshot || (job.snapshotFolder === undefined && !job.skipFilesystemChecks)) {
+    const failure = await failureOf(() => requireSnapshottable(host, source));
+    if (failure && (await peekAtClaims(host, source.path)).length > 0)
+      throw failure.withHint('It holds backups. To send those on, use `snapferry copy`.');
+    if (failure) throw failure;
+  }
+  const own = {
+    folder: job.snapshotFolder ?? DEFAULT_FOLDER,
+    prefix: job.prefix ?? defaultPrefix(requireBtrfs(job.source).path),
+  };
   const { folder: given, prefix } = (await findOlderSeries(job, host, source, own, log)) ?? own;
   const folder = await host.probe(isAbsolute(given) ? resolve(given) : resolve(source.path, given));
   if (folder.unmountedAt) {
@@ -126,13 +138,19 @@ async function nativeSeries(job: Job, host: Host, source: Place, log: Logger): P
     );
   }
   const names = new SeriesNames(checkPrefix(prefix), job.timestampFormat);
-  return makeSeries(host, source, folder.path, new NativeLayout(folder.path, names));
+  return makeSeries(host, source, folder.path, new NativeLayout(folder.path, names), folder.isReadOnly === true);
 }
 
 /** Finds a job's series, not counting nested subvolumes. Writes nothing. */
-export async function resolveSeries(job: Job, connections: Connections): Promise<Series[]> {
-  const host = await connections.host(job.source.ssh, job.ssh);
-  const source = await probeSource(host, job.source.path);
+export async function resolveSeries(
+  job: Job,
+  connections: Connections,
+  log = connections.context.log,
+): Promise<Series[]> {
+  if (job.layout === 'store') return (await import('./store/stored-series.js')).seriesInStore(job, connections);
+  const { ssh, path } = requireBtrfs(job.source);
+  const host = await connections.host(ssh, job.ssh);
+  const source = await probeSource(host, path);
   const foreign = await foreignSeries(job, host, source);
-  return foreign.length > 0 ? foreign : [await nativeSeries(job, host, source, connections.context.log)];
+  return foreign.length > 0 ? foreign : [await nativeSeries(job, host, source, log)];
 }

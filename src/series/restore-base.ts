@@ -11,6 +11,7 @@ import { LocalHost } from '../hosts/local/local-host.js';
 import { tryLock } from '../native/system.js';
 import type { Lineage } from '../plan/identity.js';
 import type { Job } from '../plan/job.js';
+import { localPathOf } from '../plan/location.js';
 
 /** A restore keeps the copy that it received beside the new subvolume, under this prefix. */
 export const RESTORE_BASE_PREFIX = 'restored-';
@@ -72,7 +73,7 @@ function readNotes(): Note[] {
 
 /** Where restores on this machine may have left copies. */
 export function foldersWithRestores(jobs: readonly Job[]): string[] {
-  const beside = jobs.flatMap(({ source }) => (source.ssh ? [] : dirname(source.path)));
+  const beside = jobs.flatMap(({ source }) => localPathOf(source) ?? []).map((path) => dirname(path));
   return [...new Set([...beside, ...readNotes().map(({ directory }) => directory)])];
 }
 

@@ -32,8 +32,8 @@ const SKIPPED: StateFormat<Skipped> = {
     Array.isArray(data.xattrs) && data.xattrs.every(isRecord),
 };
 
-const flagsRecord = (identity: string): string => `${identity}.flags.json`;
-const skippedRecord = (identity: string): string => `${identity}.skipped-xattrs.json`;
+export const flagsRecord = (identity: string): string => `${identity}.flags.json`;
+export const skippedRecord = (identity: string): string => `${identity}.skipped-xattrs.json`;
 
 /** The record of a snapshot's chattr flags, or nothing if it has none. Only what changed since the last one is looked at. */
 export async function describeFlags(
@@ -63,8 +63,7 @@ export async function describeFlags(
     : stateText(FLAGS, { files: flagged.map((each) => ({ path: each.path, flags: each.flags })) });
 }
 
-export async function recordFlags({ target, files }: Catalog, lineage: Lineage, text: string): Promise<void> {
-  const name = flagsRecord(identityOf(lineage));
+export async function writeOnce({ target, files }: Catalog, name: string, text: string): Promise<void> {
   // An append-only server would refuse to write it a second time.
   if (files.has(name)) return;
   try {
@@ -104,7 +103,8 @@ const PRUNING: StateFormat<{ identities: string[] }> = {
 };
 
 export interface Pruning {
-  series: Series;
+  /** The series'. */
+  key: string;
   /** The source's. The record of one that the target lacks is left over from a transfer that failed. */
   snapshots: readonly Snapshot[];
   /** The names of snapshots whose transfer seemed to fail with the link, and so may have arrived. */
@@ -118,13 +118,13 @@ export interface Pruning {
  */
 export async function prepareRecordRemoval(
   catalog: Catalog,
-  { series, snapshots, doubtful, doomed }: Pruning,
+  { key, snapshots, doubtful, doomed }: Pruning,
   log: Logger,
 ): Promise<() => Promise<void>> {
   const { target, files: present } = catalog;
   const recorded = (items: readonly { lineage: Lineage }[]): string[] =>
     items.map(({ lineage }) => identityOf(lineage)).filter((identity) => present.has(flagsRecord(identity)));
-  const note = `${series.layout.key}.pruning.json`;
+  const note = `${key}.pruning.json`;
   const [earlier] = present.has(note) ? await target.readRecords([note]) : [];
   const identities = [...(readState(PRUNING, earlier, note, log)?.identities ?? []), ...recorded(doomed)];
   // A full disk must still be pruned.

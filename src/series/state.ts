@@ -1,10 +1,15 @@
 import { join } from 'node:path';
 import { append } from '../base/collections.js';
 import type { Logger } from '../base/context.js';
+import { shortHash, stateDirectory } from '../base/paths.js';
 import { isRecord, readState, type StateFormat, stateText } from '../base/state-file.js';
 import { type Host, PRIVATE_FOLDER } from '../hosts/host.js';
+import { LocalHost } from '../hosts/local/local-host.js';
 import type { Lineage } from '../plan/identity.js';
+import type { Shelf } from '../targets/target.js';
+import type { Catalog } from './catalog.js';
 import type { NestedIn } from './claims.js';
+import { readNote } from './records.js';
 import type { Series } from './series.js';
 
 /** One disk or store that is enrolled for a target. Times are ISO 8601. */
@@ -16,6 +21,10 @@ export interface DiskState {
   /** The id of the series' claim there, and the highest sequence that it had. */
   store?: string | undefined;
   sequence?: number | undefined;
+  /** The identities of the snapshots that it has had, where somebody else prunes. They are not sent again. */
+  delivered?: string[] | undefined;
+  /** In a store: the identities of the backups that a copy is about to send there, or was interrupted in. */
+  awaited?: string[] | undefined;
   lastSuccess?: string | undefined;
   bytesPerSecond?: number | undefined;
 }
@@ -58,13 +67,26 @@ const NO_UUID = 'none';
 export const keyOfStateFile = (file: string): string | undefined =>
   file.endsWith(SUFFIX) ? file.slice(0, -SUFFIX.length) : undefined;
 
+/** Where a series' state and lock are if the folder at `label` cannot be written. */
+export const homeHere = (label: string): Series['home'] => ({
+  host: new LocalHost(),
+  folder: join(stateDirectory(), shortHash(label)),
+});
+
 type Pins = Map<string, string[]>;
 
 function pinsIn({ targets }: SourceStateData): Pins {
   const pins: Pins = new Map();
   for (const [label, { disks }] of Object.entries(targets))
-    for (const { pin } of Object.values(disks)) if (pin) append(pins, pin.uuid, label);
+    for (const { pin, awaited } of Object.values(disks))
+      for (const identity of new Set([pin?.uuid ?? [], awaited ?? []].flat())) append(pins, identity, label);
   return pins;
+}
+
+/** What the copies of a series in a store need as their next parents. */
+export async function pinsInStore({ target, files }: Catalog<Shelf>, key: string, log: Logger): Promise<Pins> {
+  const data = files.has(key + SUFFIX) ? await readNote(target, FORMAT, key + SUFFIX, log) : undefined;
+  return data ? pinsIn(data) : new Map();
 }
 
 /** What a source remembers about a series: enrolled disks and their pins. */

@@ -4,7 +4,7 @@ import { quote } from '../base/text.js';
 import type { SinkLeg } from '../hosts/carry.js';
 import { type Checkpoint, parseCheckpoint } from '../hosts/checkpoint.js';
 import type { Connections } from '../hosts/connections.js';
-import { type Host, type Lock, SIDE_FILES } from '../hosts/host.js';
+import { type Host, type Lock, SIDE_FILES, STORE_LOCK } from '../hosts/host.js';
 import { acquire } from '../hosts/locks.js';
 import type { EntryStatus, Finding } from '../native/recovery.js';
 import type { StreamFormat } from '../native/transfer.js';
@@ -51,7 +51,7 @@ export class BtrfsTarget extends BtrfsFolder implements Target {
     this.lock = await connections.locks.share(host.urlPrefix + directory, async () => {
       await host.prepareFolder(directory);
       const lock = await acquire(
-        () => host.tryLock(this.recordPath('target.lock')),
+        () => host.tryLock(this.recordPath(STORE_LOCK)),
         quote(this.label),
         wait,
         connections.context,
@@ -67,6 +67,10 @@ export class BtrfsTarget extends BtrfsFolder implements Target {
   async close(): Promise<void> {
     await this.lock?.release();
     this.lock = undefined;
+  }
+
+  folders(): Promise<string[]> {
+    return this.host.listFiles(this.directory, true);
   }
 
   async streamFormat(offered: StreamFormat): Promise<StreamFormat> {

@@ -21,7 +21,7 @@ export function siteOf({ exists, path, mountPoint }: Place, files: Pick<Host, 'l
 }
 
 /** Throws unless a folder at `place` would lie on the disk that is meant. */
-export function requirePresent(place: Place, { requireMount }: TargetConfig): void {
+export function requirePresent(place: Place, { requireMount, within }: TargetConfig): void {
   if (place.unmountedAt) throw absent(`${quote(place.unmountedAt)} is a mount point in fstab, and is not mounted`);
   if (requireMount === true && place.mountPoint === '/')
     throw absent(`no disk is mounted at or above ${quote(place.path)}`);
@@ -31,7 +31,7 @@ export function requirePresent(place: Place, { requireMount }: TargetConfig): vo
   ) {
     throw absent(`${quote(place.path)} does not lie on a disk mounted at ${quote(requireMount)}`);
   }
-  if (!place.parentExists) {
+  if (!place.parentExists && !within) {
     throw absent(
       `${quote(dirname(place.path))} does not exist`,
       'Only the last part of a target is created. Is its disk mounted?',

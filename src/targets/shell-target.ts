@@ -102,6 +102,7 @@ export class ShellTarget implements Target {
 
   // It has no place for records, and nothing that could be resumed, deleted or measured.
   close = async (): Promise<void> => {};
+  folders = async (): Promise<string[]> => [];
   listRecords = async (): Promise<string[]> => [];
   readRecords = async (names: string[]): Promise<undefined[]> => names.map(() => undefined);
   sideTexts = (names: string[]): Promise<undefined[]> => this.readRecords(names);

@@ -57,7 +57,8 @@ export interface Shelf {
   readonly label: string;
   /** Small files of our own, in the private folder. */
   listRecords(): Promise<string[]>;
-  readRecords(names: string[]): Promise<(string | undefined)[]>;
+  /** With `asStored`, an encrypted one stays so. */
+  readRecords(names: string[], asStored?: boolean): Promise<(string | undefined)[]>;
   /** An `unflushed` change waits for the filesystem's next commit. */
   writeRecord(name: string, text: string, unflushed?: boolean): Promise<void>;
   removeRecords(names: string[], unflushed?: boolean): Promise<void>;
@@ -77,6 +78,8 @@ export interface Target extends Shelf {
   /** Creates it if need be, locks it, and clears away what dead runs left. Returns its identity. */
   open(wait: boolean): Promise<string>;
   close(): Promise<void>;
+  /** The names of the folders in it. There may be others among them. */
+  folders(): Promise<string[]>;
 
   /** The offered format, or a simpler one if the target cannot take it. */
   streamFormat(offered: StreamFormat): Promise<StreamFormat>;

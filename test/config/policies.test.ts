@@ -1,7 +1,8 @@
 import { expect, test } from 'vitest';
 import { jobFromFlags } from '../../src/config/flags.js';
 import { parseConfig } from '../../src/config/load.js';
-import { parsePolicy, policyText } from '../../src/config/policy.js';
+import { parsePolicy } from '../../src/config/policy.js';
+import { policyText } from '../../src/plan/retention.js';
 import { snapferry, succeed } from '../support/cli.js';
 import { makePair } from '../support/disk.js';
 import { volume, writeConfig } from '../support/setups.js';

@@ -1,7 +1,8 @@
 import { readdirSync } from 'node:fs';
 import fc from 'fast-check';
 import { expect, test } from 'vitest';
-import { decodeMessage, encodeMessage, GREETING, OPERATIONS } from '../../src/hosts/serve/protocol.js';
+import { decodeMessage, encodeMessage } from '../../src/hosts/serve/messages.js';
+import { GREETING, OPERATIONS } from '../../src/hosts/serve/protocol.js';
 import { json, succeed } from '../support/cli.js';
 import { makePair, onCleanup, scratch, shown, snapshot, subvolumesOn, visible } from '../support/disk.js';
 import { dropRecords, recordsIn } from '../support/pasts.js';

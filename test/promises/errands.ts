@@ -46,6 +46,7 @@ export async function runErrands(machine: Machine, sshd: Sshd, { verify, repair 
   };
   if (repair) {
     await confined(`find greeting ${far('backups/pushed')}`);
+    await confined(`verify --max-time 1h ${far('backups/pushed')}`);
     await machine.run(
       'truncate -s 300M spare.img; mkfs.btrfs -q spare.img; mkdir spare; mount -o loop spare.img spare',
     );

@@ -1,6 +1,7 @@
 import { readFileSync } from 'node:fs';
 import { describe, expect, test } from 'vitest';
-import { checked, decodeMessage, OPERATIONS, REPLY } from '../../src/hosts/serve/protocol.js';
+import { decodeMessage } from '../../src/hosts/serve/messages.js';
+import { checked, OPERATIONS, REPLY } from '../../src/hosts/serve/protocol.js';
 import { visible } from '../support/disk.js';
 import { sh } from '../support/shell.js';
 import { expectSameTree } from '../support/tree.js';

@@ -18,6 +18,8 @@ import { NativeLayout } from '../../series/layouts/native.js';
 import { findNested } from '../../series/nested/find.js';
 import { makeSeries, probeSource, resolveSeries } from '../../series/resolve.js';
 import type { Series } from '../../series/series.js';
+import { inChainOrder } from '../copy/chains.js';
+import { expandJob } from '../copy/expand.js';
 import { loadSeries } from '../open/series.js';
 import { openTargets } from '../open/targets.js';
 import { planTargets } from '../plan-targets.js';
@@ -48,7 +50,7 @@ export interface Estimate {
 
 /** SOURCE may be the folder of snapshots itself; without a prefix, each series in it counts. */
 async function seriesInFolder(job: Job, connections: Connections): Promise<Series[]> {
-  if (job.snapshotFolder !== undefined) return [];
+  if (job.snapshotFolder !== undefined || job.layout === 'store' || job.source.kind !== 'btrfs') return [];
   const host = await connections.host(job.source.ssh, job.ssh);
   const source = await probeSource(host, job.source.path);
   const names = (await host.subvolumes(source.path, 1)).flatMap(({ name, readOnly }) => (readOnly ? name : []));
@@ -74,8 +76,11 @@ async function findSeries(job: Job, connections: Connections): Promise<Series[]>
       thrown,
     );
   });
-  const nested = job.recursive ? await Promise.all(outermost.map((series) => findNested(series, job, []))) : [];
-  return [...outermost, ...nested.flatMap(({ series }) => series)];
+  const nested =
+    job.recursive || job.layout === 'store'
+      ? await Promise.all(outermost.map((series) => findNested(series, job, [])))
+      : [];
+  return outermost.flatMap((series, index) => [series, ...(nested[index]?.series ?? [])]);
 }
 
 async function priceSeries(
@@ -123,13 +128,18 @@ export function estimateTransfers(given: Job, target: TargetConfig, context: Con
   const quiet = { ...context, log: { ...context.log, error: SILENT.error } };
   return withConnections(quiet, (connections) =>
     withCleanup(async (cleanup) => {
-      const scope = makeScope({ job, otherJobs: [], context: quiet, connections, cleanup, report: emptyReport(true) });
-      const { runs } = scope.shared;
-      for (const series of await findSeries(job, connections))
-        await loadSeries(scope, series, series.nestedIn && runs[0]);
+      const report = emptyReport(true);
+      const { jobs, unreadable } = await expandJob(job, connections);
+      if (unreadable[0]) throw unreadable[0].error;
       let space: SpaceInfo | undefined;
-      for (const run of runs) space = await priceSeries(run, estimate, space);
-      for (const { code, message } of scope.report.errors) if (code === 'NAME_TAKEN') context.log.warning(message);
+      for (const each of jobs) {
+        const scope = makeScope({ job: each, otherJobs: [], context: quiet, connections, cleanup, report });
+        const { runs } = scope.shared;
+        for (const series of await findSeries(each, connections))
+          await loadSeries(scope, series, series.nestedIn && runs.findLast(({ outermost }) => !outermost));
+        for (const run of inChainOrder(runs)) space = await priceSeries(run, estimate, space);
+      }
+      for (const { code, message } of report.errors) if (code === 'NAME_TAKEN') context.log.warning(message);
       const total = sumCosts(estimate.snapshots.map(({ cost }) => cost));
       return {
         ...estimate,

@@ -3,11 +3,12 @@ import { asError, hasErrno } from '../../base/errors.js';
 import type { StreamRequest } from '../../hosts/host.js';
 import type { StreamFormat } from '../../native/transfer.js';
 import { identityOf } from '../../plan/identity.js';
-import type { StreamCost } from '../../plan/space.js';
+import { type StreamCost, sumCosts } from '../../plan/space.js';
 import type { Entry, Holdings } from '../../plan/transfers.js';
 import type { SeriesSnapshot } from '../../series/layouts/layout.js';
+import { isOwnFault } from '../copy/trouble.js';
 import { type Mending, mendingFor, parentsFor } from '../parents.js';
-import { backupNameOf, type PlannedTarget, type SeriesRun } from '../series-run.js';
+import { backupNameOf, type PlannedTarget, type SeriesRun, warn } from '../series-run.js';
 
 export interface Step extends Mending {
   snapshot: SeriesSnapshot;
@@ -38,7 +39,7 @@ export function costOf(
 ): Promise<StreamCost> {
   const request = requestFor(step, format);
   const key = JSON.stringify(request);
-  const cost = run.estimates.get(key) ?? run.series.host.estimate(request, signal);
+  const cost = run.estimates.get(key) ?? run.series.sender.estimate(request, signal);
   run.estimates.set(key, cost);
   cost.catch(() => run.estimates.delete(key));
   return cost;
@@ -74,10 +75,15 @@ export function priceSteps(run: SeriesRun, steps: readonly Step[], format: Strea
   const price = (step: Step): Promise<PricedStep> =>
     costOf(run, step, format).then(
       (cost) => ({ ...step, cost }),
-      (thrown) =>
-        step.instead && (asError(thrown).code === 'PARENT_MISSING' || hasErrno(thrown, 'ENOENT'))
-          ? price(step.instead)
-          : Promise.reject(thrown),
+      async (thrown) => {
+        if (step.instead && (asError(thrown).code === 'PARENT_MISSING' || hasErrno(thrown, 'ENOENT')))
+          return price(step.instead);
+        if (!(await isOwnFault(run, step.snapshot, thrown))) throw thrown;
+        if (step.instead) return price(step.instead);
+        if (run.job.dryRun)
+          warn(run, `${step.snapshot.name} cannot be read, and is not counted: ${asError(thrown).message}`);
+        return { ...step, cost: { ...sumCosts([]), exact: false } };
+      },
     );
   return mapLimited(steps, ESTIMATES_AT_ONCE, price);
 }

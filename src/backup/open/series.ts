@@ -1,6 +1,6 @@
 import { join } from 'node:path';
 import { cached } from '../../base/collections.js';
-import { failureOf, SnapferryError } from '../../base/errors.js';
+import { failureOf, isInterruption, SnapferryError } from '../../base/errors.js';
 import { isWithin } from '../../base/paths.js';
 import { quote } from '../../base/text.js';
 import { PRIVATE_FOLDER } from '../../hosts/host.js';
@@ -14,20 +14,31 @@ import { findGone } from '../../series/nested/gone.js';
 import { namesOf, readOutstanding } from '../../series/outstanding.js';
 import { requireFolderOwner } from '../../series/ownership.js';
 import type { Series } from '../../series/series.js';
-import { SourceState } from '../../series/state.js';
+import { homeHere, SourceState } from '../../series/state.js';
 import { BtrfsFolder } from '../../targets/btrfs-folder.js';
 import type { JobScope, SeriesRun } from '../series-run.js';
 import { claimantOf, namingOf } from '../source-past.js';
 
-async function lockSeries({ job, context, cleanup }: JobScope, series: Series): Promise<void> {
+async function lockSeries(scope: JobScope, series: Series): Promise<void> {
+  const { job, context, cleanup } = scope;
   const { host, folder } = series.home;
   const { source, label } = series;
   const path = join(folder, PRIVATE_FOLDER, `${series.layout.key}.lock`);
   const failure = await failureOf(async () => {
     await host.prepareFolder(folder);
-    const lock = await acquire(() => host.tryLock(path), `the snapshots of ${quote(label)}`, job.wait, context);
+    const lock = await acquire(
+      () => host.tryLock(path),
+      `the ${series.store ? 'backups in' : 'snapshots of'} ${quote(label)}`,
+      job.wait,
+      context,
+    );
     cleanup.add(() => lock.release());
   });
+  // A store that cannot be written, as on a full disk, is copied without pins.
+  if (failure && series.store && folder === series.folder && failure.code !== 'LOCKED' && !isInterruption(failure)) {
+    for (const each of [series, ...series.store.nested]) each.home = homeHere(host.urlPrefix + folder);
+    return lockSeries(scope, series);
+  }
   if (failure && failure.code !== 'LOCKED' && source.subvolume?.readOnly && isWithin(folder, source.path)) {
     throw new SnapferryError(
       failure.code,
@@ -60,11 +71,11 @@ function withLockedTargets(run: Pick<SeriesRun, 'job' | 'series' | 'snapshots' |
 export async function loadSeries(scope: JobScope, series: Series, outermost?: SeriesRun): Promise<SeriesRun> {
   const { context, shared } = scope;
   const { host, layout, owner } = series;
-  const state = await SourceState.load(series.home, layout.key, series.source.path, context.log);
-  const outstanding = outermost?.outstanding ?? (await readOutstanding(series));
+  const state = await SourceState.load(series.home, layout.key, owner.source, context.log);
+  const outstanding = series.store ? {} : (outermost?.outstanding ?? (await readOutstanding(series)));
   const read = (): Promise<Catalog<BtrfsFolder>> =>
     Catalog.read(new BtrfsFolder(host, series.folder), { depth: 1, naming: namingOf({ series, state }) }, context.log);
-  const folder = layout.own && (await cached(shared.folders, series.folder, read));
+  const folder = series.store?.catalog ?? (layout.own && (await cached(shared.folders, series.folder, read)));
   const snapshots = await layout.list({ filesystem: owner.filesystem, entries: folder?.entriesOf(layout.key) ?? [] });
   const loaded = { ...scope, series, outermost, state, outstanding, folder, snapshots };
   const fresh = { leftOut: [], targets: [], failedTransfers: [], failures: new Map(), estimates: new Map() };
@@ -88,6 +99,7 @@ export async function openSeries(scope: JobScope, series: Series, outermost?: Se
   const { host, folder, source } = series;
   // The lock of the outermost series covers those nested in it, which can be more than a process may have open.
   if (!job.dryRun && !series.nestedIn) await lockSeries(scope, series);
+  if (series.store) return loadSeries(scope, series, outermost);
   // Over ssh nothing marks a temporary snapshot as in use, so only a run that holds the lock may sweep.
   for (const directory of series.nestedIn || (job.dryRun && host.urlPrefix) ? [] : [folder, source.path]) {
     const failure = await failureOf(() => host.sweep(directory));
@@ -110,7 +122,7 @@ export async function openSeries(scope: JobScope, series: Series, outermost?: Se
 /** The series of a recursive job whose subvolumes no longer exist. Those at its targets are found once these are open. */
 export async function goneSeriesOf(outermost: SeriesRun): Promise<Series[]> {
   const { job, series, folder, targets, shared, context } = outermost;
-  if (!job.recursive || !folder) return [];
+  if (!job.recursive || !folder || series.store) return [];
   const present = new Set(shared.runs.map((run) => run.series.layout.key));
   return findGone(series, present, { folder, targets: targets.map(({ catalog }) => catalog) }, context.log);
 }

@@ -4,10 +4,10 @@ import { usageError } from '../../base/errors.js';
 import { quote } from '../../base/text.js';
 import type { Host, Place } from '../../hosts/host.js';
 import { locationText } from '../../plan/location.js';
-import { type Claim, peekAtClaims } from '../../series/claims.js';
+import { type Claim, isSameSource, peekAtClaims } from '../../series/claims.js';
 import type { Series } from '../../series/series.js';
 import { SourceState } from '../../series/state.js';
-import type { JobScope } from '../series-run.js';
+import { type JobScope, warn } from '../series-run.js';
 
 function isOwnerAt({ owner, prefix }: Claim, { path, filesystemUuid, subvolume }: Place): boolean {
   // Another tool's snapshots are claimed by their folder, and users name the one around it too.
@@ -29,8 +29,9 @@ async function hasOriginals(host: Host, { path, subvolume }: Place, identities: 
 }
 
 /** Throws if the source holds the backups of one of the targets, which is then somebody's live data. */
-export async function refuseSwapped({ job, connections }: JobScope, series: Series): Promise<void> {
-  if (job.adopt || job.targets.length === 0) return;
+export async function refuseSwapped(scope: JobScope, series: Series): Promise<void> {
+  const { job, connections } = scope;
+  if (job.adopt || job.targets.length === 0 || series.store) return;
   const claims = await peekAtClaims(series.host, series.source.path);
   const unclaimed = await unclaimedBackupsIn(series).catch(() => new Set<null>());
   for (const { location, ssh } of claims.length + unclaimed.size > 0 ? job.targets : []) {
@@ -47,4 +48,9 @@ export async function refuseSwapped({ job, connections }: JobScope, series: Seri
         'The source comes first. To get data back, use `snapferry restore`; if this is meant, use --adopt. Nothing was written.',
       );
   }
+  if (series.layout.own && claims.some(({ owner }) => !isSameSource(owner, series.owner)))
+    warn(
+      scope,
+      `${quote(series.label)} holds backups, which its snapshots leave out. To send those on, use \`snapferry copy\`.`,
+    );
 }

@@ -1,20 +1,25 @@
 import { cached } from '../../base/collections.js';
-import { asError, failureOf, isInterruption, type SnapferryError, usageError } from '../../base/errors.js';
+import { asError, failureOf, isAway, isInterruption, type SnapferryError, usageError } from '../../base/errors.js';
 import { quote } from '../../base/text.js';
 import { bestFormat } from '../../hosts/host.js';
 import { identityOf } from '../../plan/identity.js';
 import type { TargetConfig } from '../../plan/job.js';
 import { locationText } from '../../plan/location.js';
 import { reorderAmong } from '../../plan/order.js';
+import { KEEP_ALL } from '../../plan/retention.js';
 import { Catalog } from '../../series/catalog.js';
 import { writeClaim } from '../../series/claims.js';
-import { readKnownTarget } from '../../series/known-targets.js';
-import { requireOwner } from '../../series/ownership.js';
+import { readKnownTarget, updateKnownTarget } from '../../series/known-targets.js';
+import { UNNAMED_KEY } from '../../series/layouts/stored.js';
+import { isAheadOf, requireOwner, requireSameSeries } from '../../series/ownership.js';
+import { readPruned } from '../../series/store/pruned.js';
+import { BtrfsTarget } from '../../targets/btrfs-target.js';
 import { makeTarget } from '../../targets/make-target.js';
 import { absent } from '../../targets/presence.js';
 import type { Target, TargetSite } from '../../targets/target.js';
 import { noteDisk } from '../save-state.js';
 import { fail, type OpenTarget, type SeriesRun, warn } from '../series-run.js';
+import { introduceServer } from '../server/expect.js';
 import { claimantOf, namingOf } from '../source-past.js';
 import { disksOf, rememberDisk, requireEnrolled, requireMounted } from './presence.js';
 import { verificationFor } from './verify-limits.js';
@@ -40,24 +45,35 @@ async function requireOwnSeries(run: SeriesRun, catalog: Catalog, disk: string):
   if (unreadable) throw unreadable;
   // Whoever owns the outermost series owns those nested in it.
   if (run.job.adopt || (nestedIn && catalog.claims.sound.get(layout.key)?.nestedIn?.prefix === nestedIn.prefix)) return;
-  await requireOwner(claimantOf(run), catalog, disk);
+  await (run.series.store ? requireSameSeries(run, catalog) : requireOwner(claimantOf(run), catalog, disk));
 }
 
 /** Opens a target for all the series of a job. `run` is the first to need it, and answers for the disk. */
 async function openStore(run: SeriesRun, config: TargetConfig, access: Access): Promise<OpenTarget> {
   const { job, series, context } = run;
+  if (config.within)
+    await inspect(
+      run,
+      await makeTarget({ ...config, location: config.within, within: undefined }, run.connections),
+      access,
+    );
   const target = await makeTarget(config, run.connections, { ...series.home, key: series.layout.key });
   run.cleanup.add(() => target.close());
   const site = await inspect(run, target, access);
-  if (site.path === series.host.urlPrefix + series.folder)
-    throw usageError(`${quote(target.label)} is the snapshot folder itself`);
+  if (site.path === series.host.urlPrefix + series.folder || (series.store && target.label === series.label))
+    throw usageError(`${quote(target.label)} is the ${series.store ? 'store' : 'snapshot folder'} itself`);
 
-  const reading = { depth: series.layout.own ? ('likely' as const) : (2 as const), naming: namingOf(run) };
+  const reading = {
+    depth: series.layout.own && !series.store ? ('likely' as const) : (2 as const),
+    naming: namingOf(run),
+  };
   const read = (): Promise<Catalog> => Catalog.read(target, reading, context.log);
   let identity = site.identity ?? '';
   let catalog: Catalog | undefined;
   if (access !== 'look') {
     const known = readKnownTarget(target.label, context.log);
+    // A client's first copy must not go under an empty mount point either.
+    if (config.within) known.mountPoint ??= readKnownTarget(locationText(config.within), context.log).mountPoint;
     await requireMounted(run, config, site, known);
     // A disk that is new to us is read before the lock is taken, since that writes to it.
     if (!disksOf(run, target.label).includes(identity)) {
@@ -71,21 +87,38 @@ async function openStore(run: SeriesRun, config: TargetConfig, access: Access): 
     // Another machine may have claimed the series before the lock was ours.
     catalog = undefined;
     if (config.location.kind !== 'shell') await rememberDisk(run, target.label, identity, site);
+    const mountPoint = site.mounting?.mountPoint;
+    if (config.within) await updateKnownTarget(locationText(config.within), () => ({ mountPoint }), context.log);
   }
-  const format = await target.streamFormat(bestFormat(await series.host.info()));
+  const format = await target.streamFormat(bestFormat(await series.sender.info()));
   const verify = await verificationFor(run, target);
-  return { config, target, identity, format, verify, catalog: catalog ?? (await read()), promised: new Map() };
+  const server = target instanceof BtrfsTarget && target.host.urlPrefix ? await target.host.info() : undefined;
+  catalog ??= await read();
+  const open = {
+    config,
+    target,
+    identity,
+    format,
+    verify,
+    catalog,
+    promised: new Map(),
+    server,
+    pruned: new Set<string>(),
+  };
+  if (access !== 'look') introduceServer(run, open);
+  return open;
 }
 
 /** Says at the target whose series this is, unless it says so already. */
-export async function claimSeries({ series }: SeriesRun, { target, catalog, config }: OpenTarget): Promise<void> {
-  if (config.location.kind === 'shell') return;
-  const { owner, nestedIn, layout } = series;
-  const wanted = { owner, prefix: layout.own?.prefix, timestampFormat: layout.own?.format, nestedIn };
-  catalog.claims.sound.set(
-    layout.key,
-    await writeClaim(target, layout.key, wanted, catalog.claims.sound.get(layout.key)),
-  );
+export async function claimSeries({ series, job }: SeriesRun, { target, catalog, config }: OpenTarget): Promise<void> {
+  const { owner, nestedIn, layout, store } = series;
+  if (config.location.kind === 'shell' || layout.key === UNNAMED_KEY) return;
+  const existing = catalog.claims.sound.get(layout.key);
+  // The source itself may have written there since, under a newer name.
+  if (store && existing && !job.adopt && !isAheadOf({ series }, catalog)) return;
+  const formats = { timestampFormat: layout.own?.format, earlierFormats: store?.claim?.earlierFormats };
+  const wanted = { owner, prefix: layout.own?.prefix, ...formats, nestedIn };
+  catalog.claims.sound.set(layout.key, await writeClaim(target, layout.key, wanted, existing));
 }
 
 async function openTarget(run: SeriesRun, config: TargetConfig, access: Access): Promise<OpenTarget> {
@@ -100,16 +133,17 @@ async function openTarget(run: SeriesRun, config: TargetConfig, access: Access):
     if (failure && isInterruption(failure)) throw failure;
     noteDisk(run, open);
   }
-  return { ...open, config };
-}
-
-function isAway(error: SnapferryError): boolean {
-  return error.code === 'TARGET_ABSENT' || error.code === 'LINK_LOST' || error.code === 'NOT_BTRFS';
+  const pruned = await readPruned(open.catalog, run.series.layout.key, run.context.log);
+  return {
+    ...open,
+    config: run.series.layout.key === UNNAMED_KEY ? { ...config, retention: KEEP_ALL } : config,
+    pruned,
+  };
 }
 
 /** Snapshots that were copied back have no records of their own, but the target that they came from has. */
 function orderByTargets(run: SeriesRun): void {
-  if (!run.snapshots.some(({ lineage, stamp }) => lineage.receivedUuid && !stamp?.sequence)) return;
+  if (run.series.store || !run.snapshots.some(({ lineage, stamp }) => lineage.receivedUuid && !stamp?.sequence)) return;
   for (const { catalog } of run.targets)
     run.snapshots = reorderAmong(
       run.snapshots,

@@ -1,12 +1,12 @@
 import { quote } from '../../base/text.js';
 import type { Target, Verification } from '../../targets/target.js';
-import { type OpenTarget, type SeriesRun, warn } from '../series-run.js';
+import { type OpenTarget, type SeriesRun, warnOnce } from '../series-run.js';
 
 /** The most that can be checked of the backups to a target before they are published, if the job asks for it. */
 export async function verificationFor({ job, series }: SeriesRun, target: Target): Promise<Verification | undefined> {
   if (!job.transfer.verify) return undefined;
   const most = await target.verification();
-  return most === 'files' && !(await series.host.info()).verifies ? 'stream' : most;
+  return most === 'files' && !(await series.sender.info()).verifies ? 'stream' : most;
 }
 
 const LIMITS: Partial<Record<Verification, string>> = {
@@ -19,6 +19,5 @@ const LIMITS: Partial<Record<Verification, string>> = {
 /** Says once for each target what a run with --verify cannot check there. */
 export function warnOfWeakVerification(run: SeriesRun, { target, verify }: OpenTarget): void {
   const limit = verify && LIMITS[verify];
-  const message = `--verify is limited at ${quote(target.label)}: ${limit}`;
-  if (limit && !run.report.warnings.includes(message)) warn(run, message);
+  if (limit) warnOnce(run, `--verify is limited at ${quote(target.label)}: ${limit}`);
 }

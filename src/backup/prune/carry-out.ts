@@ -1,17 +1,22 @@
-import { failureOf, throwIfAborted } from '../../base/errors.js';
+import { failureOf, type SnapferryError, throwIfAborted } from '../../base/errors.js';
+import type { Job } from '../../plan/job.js';
 import type { Verdict } from '../../plan/retention.js';
-import { fail, type SeriesRun } from '../series-run.js';
+import type { JobScope } from '../series-run.js';
+
+/** A run, or a store that is pruned by itself. */
+export interface Pruner extends Pick<JobScope, 'context' | 'report'> {
+  job: Pick<Job, 'dryRun' | 'convertToWritable' | 'syncDeletions' | 'deleteGone'>;
+}
 
 interface Place<Item> {
   label: string;
-  /** Null for the source. */
-  target: string | null;
   remove(item: Item): Promise<void>;
+  fail(error: SnapferryError): void;
 }
 
 /** One that cannot be deleted does not stop the rest. Returns the names of those that went, or in a dry run would. */
 export async function carryOut<Item extends { name: string }>(
-  run: SeriesRun,
+  run: Pruner,
   place: Place<Item>,
   verdicts: Verdict<Item>[],
 ): Promise<Set<string>> {
@@ -26,7 +31,7 @@ export async function carryOut<Item extends { name: string }>(
       reasons,
       error,
     });
-    if (error) fail(run, place.target, error.within(place.label));
+    if (error) place.fail(error.within(place.label));
     if (keep || error) continue;
     deleted.add(item.name);
     if (!run.job.dryRun) run.context.log.info(`Deleted ${item.name} in ${place.label}: ${reasons.join(', ')}`);

@@ -9,7 +9,7 @@ import { targetsOf } from '../../series/outstanding.js';
 import { dropRestoreBase } from '../../series/restore-base.js';
 import type { DiskState } from '../../series/state.js';
 import type { Shelf } from '../../targets/target.js';
-import { type SeriesRun, warn } from '../series-run.js';
+import { fail, type SeriesRun, warn } from '../series-run.js';
 import { restoreBasesOf } from '../source-past.js';
 import { carryOut } from './carry-out.js';
 
@@ -40,7 +40,8 @@ function judge(run: SeriesRun, folder: Catalog<Shelf>): Verdict<SeriesSnapshot>[
     ...(state.isTakenOfSource(lineage) ? [] : ['not taken of this source']),
   ];
   if (!series.isGone) return decideRetention(snapshots, job.retention, Date.now(), protections);
-  const partOf = ({ name }: SeriesSnapshot): string | undefined => folder.named(outerNameOf(series, name))?.name;
+  const partOf = ({ name }: SeriesSnapshot): string | undefined =>
+    folder.named(outerNameOf(series.nestedIn, name))?.name;
   return decideEnded(
     snapshots,
     job.retention,
@@ -56,7 +57,11 @@ async function expireSnapshots(run: SeriesRun, folder: Catalog<Shelf>): Promise<
   if (!(await host.info()).mayDelete)
     return warn(run, `${quote(series.label)} does not let this client delete, so it is not pruned from here`);
   const remove = ({ path }: SeriesSnapshot): Promise<void> => host.deleteSubvolume(path, job.convertToWritable);
-  const deleted = await carryOut(run, { label: folder.target.label, target: null, remove }, judge(run, folder));
+  const deleted = await carryOut(
+    run,
+    { label: folder.target.label, remove, fail: (error) => fail(run, null, error) },
+    judge(run, folder),
+  );
   folder.forget(deleted);
   if (deleted.size > 0 && job.syncDeletions && !job.dryRun)
     await host.awaitDeletions(series.folder, run.context.signal);
@@ -64,7 +69,7 @@ async function expireSnapshots(run: SeriesRun, folder: Catalog<Shelf>): Promise<
 
 export async function pruneSource(run: SeriesRun): Promise<void> {
   const { series, job, folder } = run;
-  if (!folder) return;
+  if (!folder || series.store) return;
   if (!keepsAll(job.retention) || job.dryRun) await expireSnapshots(run, folder);
   const { key } = series.layout;
   // In a folder that is also a target, a record comes before its backup.

@@ -1,6 +1,8 @@
 import { identityOf } from '../../plan/identity.js';
 import type { SeriesSnapshot } from '../../series/layouts/layout.js';
+import { UNNAMED_KEY } from '../../series/layouts/stored.js';
 import { fileOfRecord, type SnapshotRecord, writeRecord } from '../../series/records.js';
+import { encryptedRecordOf } from '../copy/belongings.js';
 import { backupNameOf, type PlannedTarget, type SeriesRun, warn } from '../series-run.js';
 
 const RECORDS_AHEAD = 100;
@@ -60,7 +62,8 @@ async function sendRecord(run: SeriesRun, planned: PlannedTarget, snapshot: Seri
   const identity = identityOf(snapshot.lineage);
   const sequence = sequences.get(snapshot);
   if (sequence === undefined || catalog.recordOf(identity) || planned.config.location.kind === 'shell') return false;
-  const known = snapshot.record ?? (await folder?.readRecordOf(snapshot.lineage, context.log));
+  const encrypted = await encryptedRecordOf(run, planned, snapshot);
+  const known = snapshot.record ?? (encrypted ? undefined : await folder?.readRecordOf(snapshot.lineage, context.log));
   const { time, stamp } = snapshot;
   const record = {
     ...(known ?? describe(run, snapshot)),
@@ -70,7 +73,10 @@ async function sendRecord(run: SeriesRun, planned: PlannedTarget, snapshot: Seri
     time: new Date(time).toISOString(),
     generation: stamp?.generation ?? 0,
   };
-  const failure = await writeRecord(target, record);
+  // One that has left its series keeps the record that it had.
+  if (series.layout.key === UNNAMED_KEY && !known) return false;
+  if (series.layout.key === UNNAMED_KEY) Object.assign(record, known);
+  const failure = await writeRecord(target, record, encrypted);
   const written = fileOfRecord(record);
   // An earlier attempt may have written it without our hearing back, and an append-only server takes it only once.
   if (failure && !(await target.listRecords()).includes(written.file)) {

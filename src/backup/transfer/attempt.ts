@@ -1,11 +1,18 @@
+import { mapLimited } from '../../base/async.js';
 import { watchProgress } from '../../base/context.js';
-import { SnapferryError } from '../../base/errors.js';
+import { asError, SnapferryError } from '../../base/errors.js';
 import { shortHash } from '../../base/paths.js';
-import { type Arrival, carry, type SinkLeg, type SourceLeg } from '../../hosts/carry.js';
+import { type Arrival, type Carried, carry, type SinkLeg, type SourceLeg } from '../../hosts/carry.js';
 import type { Checkpoint } from '../../hosts/checkpoint.js';
-import type { LinkSettings, Origin } from '../../hosts/host.js';
+import type { LinkSettings, Origin, StreamRequest } from '../../hosts/host.js';
 import type { Repairs } from '../../native/transfer.js';
-import { describeFlags, recordFlags } from '../../series/side-records.js';
+import { identityOf } from '../../plan/identity.js';
+import { sshOf } from '../../plan/location.js';
+import { describeFlags, flagsRecord, writeOnce } from '../../series/side-records.js';
+import type { ArchiveTarget } from '../../targets/archive/archive-target.js';
+import { asUnreadable } from '../../targets/archive/download.js';
+import type { Delivery } from '../../targets/target.js';
+import { copyBelongings, encryptedSourceOf } from '../copy/belongings.js';
 import { costOf, requestFor, type Step } from '../estimate/pricing.js';
 import { backupNameOf, type PlannedTarget, type SeriesRun } from '../series-run.js';
 import { recordAtTarget } from '../snapshot/record.js';
@@ -38,44 +45,83 @@ function linkFor({ job }: SeriesRun, { config }: PlannedTarget): LinkSettings {
 function sourceLink(run: SeriesRun, { targets }: Attempt): LinkSettings {
   const link = { ...linkFor(run, targets[0]), compress: run.job.ssh.compress };
   const limitedAtTarget = targets.every(({ config: { location } }) => location.kind !== 'btrfs' || location.ssh);
-  return limitedAtTarget && !run.job.source.ssh ? { ...link, bytesPerSecond: undefined } : link;
+  return limitedAtTarget && !sshOf(run.job.source) ? { ...link, bytesPerSecond: undefined } : link;
 }
 
-export async function makeAttempt(run: SeriesRun, attempt: Attempt): Promise<AttemptResult> {
-  const { snapshot, parent, targets, checkpoint } = attempt;
-  const { host } = run.series;
-  const { context, job } = run;
-  const { timeoutSeconds, checkpointBytes, checkpointSeconds, trace } = job.transfer;
-  const timeout = timeoutSeconds > 0 ? AbortSignal.timeout(timeoutSeconds * 1000) : undefined;
-  const signal = timeout ? AbortSignal.any([context.signal, timeout]) : context.signal;
-  const stream = requestFor(attempt, targets[0].format);
-  const verify = targets[0].verify === 'files';
-
+/** Gives a target all that comes before the stream, and says what it is about to get. */
+function prepareDeliveries(
+  run: SeriesRun,
+  attempt: Attempt,
+  stream: StreamRequest,
+): (planned: PlannedTarget) => Promise<Delivery> {
+  const { snapshot, parent, checkpoint } = attempt;
+  const { series, context, job } = run;
+  const { sender, store } = series;
   let repairs: Promise<Repairs> | undefined;
   const origin: Origin = {
-    local: host === run.connections.local ? stream : undefined,
-    repairs: () => (repairs ??= host.repairs(stream)),
+    local: sender === run.connections.local ? stream : undefined,
+    repairs: () => (repairs ??= sender.repairs(stream)),
   };
   let flags: Promise<string | undefined> | undefined;
-  const openSink = (planned: PlannedTarget) => async (): Promise<SinkLeg> => {
-    flags ??= describeFlags(run.series, run.state, snapshot, context.signal);
+  return async (planned) => {
     // The records go first, so that no backup is ever seen without them.
+    if (store) await copyBelongings(store.catalog, planned, snapshot);
+    if (!store || !snapshot.lineage.receivedUuid) flags ??= describeFlags(series, run.state, snapshot, context.signal);
     const flagged = await flags;
-    if (flagged) await recordFlags(planned.catalog, snapshot.lineage, flagged);
+    if (flagged) await writeOnce(planned.catalog, flagsRecord(identityOf(snapshot.lineage)), flagged);
     await recordAtTarget(run, planned, snapshot);
-    const delivery = {
+    return {
       snapshot: { ...snapshot, name: backupNameOf(planned, snapshot) },
       sideFile: snapshot.sideFile,
       parent: parent && { snapshot: parent, copies: planned.holdings.copiesOf(parent) },
       format: stream.format,
-      checkpoints: { series: checkpointTag(run), bytes: checkpointBytes, seconds: checkpointSeconds },
+      checkpoints: {
+        series: checkpointTag(run),
+        bytes: job.transfer.checkpointBytes,
+        seconds: job.transfer.checkpointSeconds,
+      },
       resumeFrom: checkpoint,
       verify: planned.verify,
       link: linkFor(run, planned),
       origin,
     };
-    return planned.target.receive(delivery, signal);
   };
+}
+
+/** For encrypted archives that go to other archives as they are. No stream is made of them. */
+async function passOn(
+  from: ArchiveTarget,
+  { snapshot, targets }: Attempt,
+  prepare: (planned: PlannedTarget) => Promise<Delivery>,
+  { signal, onProgress }: { signal: AbortSignal; onProgress: ((bytes: number) => void) | undefined },
+): Promise<Carried> {
+  const arrivals = await mapLimited(targets, 1, (planned) =>
+    prepare(planned)
+      .then((delivery) =>
+        (planned.target as ArchiveTarget).receiveAsStored(from, snapshot, delivery, signal, onProgress),
+      )
+      .then(
+        (receipt): Arrival => ({ receipt, wireBytes: 0 }),
+        (thrown): Arrival => ({ failure: asUnreadable(asError(thrown)), wireBytes: 0 }),
+      ),
+  );
+  const passedBytes = arrivals.some(({ receipt }) => receipt)
+    ? (from.archiveOf(snapshot).manifest?.stream_bytes ?? 0)
+    : 0;
+  return { passedBytes, headBytes: 0, arrivals };
+}
+
+export async function makeAttempt(run: SeriesRun, attempt: Attempt): Promise<AttemptResult> {
+  const { snapshot, targets, checkpoint } = attempt;
+  const { context, job } = run;
+  const { timeoutSeconds, trace } = job.transfer;
+  const timeout = timeoutSeconds > 0 ? AbortSignal.timeout(timeoutSeconds * 1000) : undefined;
+  const signal = timeout ? AbortSignal.any([context.signal, timeout]) : context.signal;
+  const stream = requestFor(attempt, targets[0].format);
+  const verify = targets[0].verify === 'files';
+  const prepare = prepareDeliveries(run, attempt, stream);
+  const openSink = (planned: PlannedTarget) => async (): Promise<SinkLeg> =>
+    planned.target.receive(await prepare(planned), signal);
 
   const watcher = watchProgress(
     context,
@@ -85,15 +131,17 @@ export async function makeAttempt(run: SeriesRun, attempt: Attempt): Promise<Att
   );
   const mostBytes = Math.min(...targets.map(({ unmeasuredBytes }) => unmeasuredBytes ?? Number.MAX_SAFE_INTEGER));
   const openSource = async (): Promise<SourceLeg> => {
-    const leg = await host.send({ ...stream, resume: checkpoint, verify, link: sourceLink(run, attempt) }, signal);
+    const leg = await run.series.sender.send(
+      { ...stream, resume: checkpoint, verify, link: sourceLink(run, attempt) },
+      signal,
+    );
     return { ...leg, spec: { ...leg.spec, mostBytes } };
   };
-  const alsoTo = trace ? [{ fd: 2, dump: true }] : [];
-  const { passedBytes, headBytes, arrivals } = await carry(openSource, targets.map(openSink), {
-    signal,
-    onProgress: watcher?.update,
-    alsoTo,
-  });
+  const options = { signal, onProgress: watcher?.update, alsoTo: trace ? [{ fd: 2, dump: true }] : [] };
+  const encrypted = encryptedSourceOf(run, targets[0], snapshot);
+  const { passedBytes, headBytes, arrivals } = await (encrypted
+    ? passOn(encrypted, attempt, prepare, options)
+    : carry(openSource, targets.map(openSink), options));
   await watcher?.end();
 
   for (const arrival of arrivals) {

@@ -2,6 +2,8 @@ import { mapLimited } from '../../base/async.js';
 import { isInterruption } from '../../base/errors.js';
 import type { Arrival } from '../../hosts/carry.js';
 import type { SeriesSnapshot } from '../../series/layouts/layout.js';
+import { encryptedSourceOf } from '../copy/belongings.js';
+import { brokenChainOf, inSendingOrder } from '../copy/chains.js';
 import { explainFull, mendingFor, parentsFor } from '../parents.js';
 import type { TransferReport } from '../run-report.js';
 import type { PlannedTarget, SeriesRun } from '../series-run.js';
@@ -28,8 +30,9 @@ function newErrand(run: SeriesRun, lane: Lane, snapshot: SeriesSnapshot): Errand
   };
   run.report.transfers.push(report);
   const errand = { lane, snapshot, parents, retries: 0, report };
-  const tooBig = lane.planned.tooBig.get(snapshot);
-  if (tooBig) abandon(run, errand, tooBig);
+  const obstacle =
+    lane.planned.tooBig.get(snapshot) ?? (lane.stopped ? undefined : brokenChainOf(lane.planned, snapshot));
+  if (obstacle) abandon(run, errand, obstacle);
   return errand;
 }
 
@@ -53,13 +56,18 @@ async function attemptGroup(run: SeriesRun, [first, ...rest]: [Errand, ...Errand
   return again.flat();
 }
 
-function groupBySameStream(errands: readonly Errand[]): [Errand, ...Errand[]][] {
+function groupBySameStream(run: SeriesRun, errands: readonly Errand[]): [Errand, ...Errand[]][] {
   const groups = new Map<string, [Errand, ...Errand[]]>();
   for (const errand of errands) {
     const { planned } = errand.lane;
     const [parent] = errand.parents;
     const stream = [parent?.path, planned.format, mendingFor(planned, parent), planned.verify === 'files'];
-    const key = JSON.stringify([stream, checkpointFor(errand)?.name, planned.config.bytesPerSecond]);
+    const key = JSON.stringify([
+      stream,
+      Boolean(encryptedSourceOf(run, planned, errand.snapshot)),
+      checkpointFor(errand)?.name,
+      planned.config.bytesPerSecond,
+    ]);
     groups.set(key, [errand, ...(groups.get(key) ?? [])]);
   }
   return [...groups.values()];
@@ -90,13 +98,13 @@ export async function deliver(run: SeriesRun, targets: readonly PlannedTarget[])
   const lanes: Lane[] = [];
   for (const planned of targets) lanes.push(await openLane(run, planned));
   const failed: Errand[] = [];
-  for (const snapshot of lanes.some(({ missing }) => missing.size > 0) ? run.snapshots : []) {
+  for (const snapshot of lanes.some(({ missing }) => missing.size > 0) ? inSendingOrder(run) : []) {
     const all = lanes.filter(({ missing }) => missing.has(snapshot)).map((lane) => newErrand(run, lane, snapshot));
     let errands = all.filter(isDue);
     for (const { lane, parents, report } of errands)
       if (!parents[0]) report.full_because = explainFull(run, lane.planned, snapshot, false);
     while (errands.length > 0) {
-      const groups = groupBySameStream(errands);
+      const groups = groupBySameStream(run, errands);
       errands = (
         await mapLimited(groups, run.job.transfer.parallelTargets, (group) => attemptGroup(run, group))
       ).flat();

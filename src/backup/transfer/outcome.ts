@@ -1,5 +1,5 @@
 import { setTimeout as sleep } from 'node:timers/promises';
-import { cancelledError, failureOf, isOutOfSpace, type SnapferryError } from '../../base/errors.js';
+import { cancelledError, failureOf, isInterruption, isOutOfSpace, type SnapferryError } from '../../base/errors.js';
 import { plural, quote, shellQuote } from '../../base/text.js';
 import { formatBytes, formatSeconds, MIB } from '../../base/units.js';
 import type { Arrival, Receipt } from '../../hosts/carry.js';
@@ -7,6 +7,9 @@ import type { Checkpoint } from '../../hosts/checkpoint.js';
 import { holdsSameContent, identityOf } from '../../plan/identity.js';
 import { backOffMs, recoveryFrom } from '../../plan/recovery.js';
 import { recordSkippedXattrs } from '../../series/side-records.js';
+import { copyKnownDamage } from '../copy/belongings.js';
+import { isFromArchives } from '../copy/chains.js';
+import { troubleWith } from '../copy/trouble.js';
 import { explainFull } from '../parents.js';
 import { backupNameOf, fail, type SeriesRun, tryStep, warn } from '../series-run.js';
 import type { AttemptResult } from './attempt.js';
@@ -28,6 +31,7 @@ async function arrive(
   catalog.add(entry);
   // A damaged copy of it may have been deleted by hand.
   await catalog.damage.forget([entry], run.context.log);
+  await copyKnownDamage(run, lane.planned, snapshot);
   if (lane.planned.unmeasuredBytes !== undefined)
     lane.planned.unmeasuredBytes -= report.stream_bytes - report.resumed_bytes;
   lane.planned.corrected?.add(identityOf(snapshot.lineage));
@@ -71,7 +75,12 @@ export function abandon(run: SeriesRun, { lane, snapshot, report }: Errand, fail
     );
   }
   const isNewest = snapshot === run.snapshots.at(-1);
-  if (error.code === 'UNREADABLE' || (isOutOfSpace(error) && !isNewest)) {
+  if (run.series.store) {
+    if (error.code === 'UNREADABLE')
+      error = error.withHint(
+        '`snapferry verify --repair` may heal it, and `snapferry restore --salvage` gets back what is sound.',
+      );
+  } else if (error.code === 'UNREADABLE' || (isOutOfSpace(error) && !isNewest)) {
     const how = run.series.layout.own
       ? `: btrfs subvolume delete ${shellQuote(snapshot.path)}`
       : ' with the tool that took it.';
@@ -83,11 +92,20 @@ export function abandon(run: SeriesRun, { lane, snapshot, report }: Errand, fail
 }
 
 /** Decides what follows a failed attempt. Returns whether there will be another. */
-async function recover(run: SeriesRun, errand: Errand, failure: SnapferryError): Promise<boolean> {
+async function recover(run: SeriesRun, errand: Errand, cause: SnapferryError): Promise<boolean> {
   const { lane, snapshot, parents } = errand;
   const { target } = lane.planned;
   const used = checkpointFor(errand);
-  const recovery = recoveryFrom(failure, { incremental: parents.length > 0, resumed: used !== undefined });
+  const trouble = isInterruption(cause) ? undefined : await troubleWith(run, snapshot);
+  if (trouble === 'gone') {
+    run.context.log.info(`${snapshot.name} has been deleted in ${run.series.label} meanwhile, and is not copied`);
+    return false;
+  }
+  const failure = trouble ?? cause;
+  let recovery = recoveryFrom(failure, { incremental: parents.length > 0, resumed: used !== undefined });
+  if (recovery === 'give-up' && !isInterruption(cause) && parents[0] && (await troubleWith(run, parents[0])))
+    recovery = 'other-parent';
+  if (recovery === 'other-parent' && isFromArchives(run.series)) recovery = 'skip-snapshot';
   const subject = `${snapshot.name} to ${quote(target.label)}`;
   if (recovery === 'start-over' && !errand.startedOver) {
     errand.startedOver = true;

@@ -1,5 +1,6 @@
 import { listSome, quote } from '../../base/text.js';
 import { isIntact } from '../../plan/identity.js';
+import { accountForStore } from '../copy/trouble.js';
 import { rehearseTransfers } from '../estimate/dry-run.js';
 import { claimSeries } from '../open/targets.js';
 import { warnOfWeakVerification } from '../open/verify-limits.js';
@@ -48,14 +49,15 @@ function noteRename(run: SeriesRun, planned: PlannedTarget): void {
 export async function transfer(run: SeriesRun, targets: readonly PlannedTarget[]): Promise<void> {
   const { job, failures } = run;
   if (targets.length === 0) return;
-  const isCurrent = accountForUnusable(run) && !run.series.isGone;
+  const isCurrent =
+    (await (run.series.store ? accountForStore(run, targets) : accountForUnusable(run))) && !run.series.isGone;
   if (!job.dryRun) for (const planned of targets) confirmRelatives(planned);
   await checkRoom(targets.map((planned) => ({ run, planned })));
   const ready: PlannedTarget[] = [];
   for (const planned of targets.filter(({ room }) => room !== 'lacking')) {
     const { label } = planned.target;
     const sends = planned.missing.length > 0;
-    if (sends) noteRename(run, planned);
+    if (sends && !run.series.store) noteRename(run, planned);
     if (sends) warnOfWeakVerification(run, planned);
     else if (isCurrent && !failures.has(label) && !failures.has(null)) run.context.log.info(`${label} is up to date`);
     if (job.dryRun) await tryStep(run, label, () => rehearseTransfers(run, planned));

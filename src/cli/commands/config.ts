@@ -1,13 +1,14 @@
 import { existsSync, mkdirSync } from 'node:fs';
 import { dirname } from 'node:path';
 import type { Command } from 'commander';
+import type { Context } from '../../base/context.js';
 import { SnapferryError } from '../../base/errors.js';
 import { writeAtomically } from '../../base/files.js';
 import { plural, printable, quote } from '../../base/text.js';
 import { readTextFile } from '../../base/text-file.js';
 import { DEFAULT_CONFIG_PATH } from '../../config/default-path.js';
-import { policyText } from '../../config/policy.js';
 import { locationText } from '../../plan/location.js';
+import { KEEP_ALL, policyText } from '../../plan/retention.js';
 import type { Invocation, Outcome, OutputFlags } from '../invocation.js';
 import { withExamples, withOutputOptions } from '../options.js';
 
@@ -23,33 +24,34 @@ function deliver(toml: string, path: string, { force }: Flags, data: object): Ou
   return { data: { ...data, path }, text: `Wrote ${path}` };
 }
 
-async function init(flags: Flags): Promise<Outcome> {
+async function init(flags: Flags, context: Context): Promise<Outcome> {
   const [{ discoverVolumes }, { configTemplate }] = await Promise.all([
     import('../../operate/install/discover-volumes.js'),
     import('../../config/template.js'),
   ]);
-  const volumes = await discoverVolumes();
+  const volumes = await discoverVolumes(context);
   return deliver(configTemplate(volumes), flags.output ?? flags.config ?? DEFAULT_CONFIG_PATH, flags, {
-    volumes: volumes.map(({ path }) => path),
+    volumes: volumes.flatMap(({ path, isStore }) => (isStore ? [] : path)),
   });
 }
 
 async function validate(path: string, warn: (message: string) => void): Promise<Outcome> {
   const { loadConfig } = await import('../../config/load.js');
   const { jobs, warnings } = loadConfig(path);
-  const volumes = jobs.map(({ source, prefix, retention, targets }) => ({
+  const volumes = jobs.map(({ source, prefix, layout, retention, storeRetention = KEEP_ALL, targets }) => ({
     path: locationText(source),
+    is_store: layout === 'store',
     snapshot_prefix: prefix ?? null,
-    retention,
+    retention: layout === 'store' ? storeRetention : retention,
     targets: targets.map((target) => ({ path: locationText(target.location), retention: target.retention })),
   }));
   if (volumes.length === 0) warnings.push('there is no enabled volume');
-  for (const { path: volume, targets } of volumes)
-    if (targets.length === 0) warnings.push(`${quote(volume)} has no target, so it is not backed up`);
+  for (const { path: volume, targets, is_store } of volumes)
+    if (targets.length === 0 && !is_store) warnings.push(`${quote(volume)} has no target, so it is not backed up`);
   for (const warning of warnings) warn(warning);
   const targets = volumes.flatMap((volume) => volume.targets).length;
   const policies = volumes.flatMap((volume) => [
-    `${printable(volume.path)} keeps snapshots by ${policyText(volume.retention)}`,
+    `${printable(volume.path)} keeps ${volume.is_store ? 'backups' : 'snapshots'} by ${policyText(volume.retention)}`,
     ...volume.targets.map((target) => `  ${printable(target.path)} keeps backups by ${policyText(target.retention)}`),
   ]);
   const verdict = `The configuration is valid: ${plural(volumes.length, 'volume')}, ${plural(targets, 'target')}.`;
@@ -78,7 +80,9 @@ export function defineConfig(program: Command, invocation: Invocation): void {
     .option('-o, --output <file>', `where to write it, or - for stdout; by default ${DEFAULT_CONFIG_PATH}`)
     .option('-c, --config <file>', 'the same')
     .option('--force', 'replace an existing file')
-    .action(async (flags: Flags) => invocation.finish(await invocation.open(flags).then(() => init(flags))));
+    .action(async (flags: Flags) =>
+      invocation.finish(await invocation.open(flags).then((context) => init(flags, context))),
+    );
   const validateCommand = config
     .command('validate')
     .description('check a config file')

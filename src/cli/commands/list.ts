@@ -3,7 +3,7 @@ import type { Command } from 'commander';
 import { SnapferryError, usageError } from '../../base/errors.js';
 import { plural, printable, quote } from '../../base/text.js';
 import { type ReadFlags, targetFromFlags } from '../../config/flags.js';
-import { DEFAULT_TARGET, type Job, type TargetConfig } from '../../plan/job.js';
+import { type Job, storeOf, type TargetConfig } from '../../plan/job.js';
 import { locationText } from '../../plan/location.js';
 import { formatTimestamp } from '../../plan/names.js';
 import type { ListedLocation } from '../../recover/list.js';
@@ -17,9 +17,19 @@ import { versionRow } from '../text/versions.js';
 type Flags = ConfigFlags & ReadFlags & OutputFlags & { prefix?: string; path?: string; scratch?: string };
 
 function locationsOf(jobs: readonly Job[]): TargetConfig[] {
-  const all = jobs.flatMap(({ source, ssh, snapshotFolder = '.', targets }) => [
-    { ...DEFAULT_TARGET, ssh, optional: true, location: { ...source, path: resolve(source.path, snapshotFolder) } },
-    ...targets.filter(({ location }) => location.kind !== 'shell'),
+  const sourceOf = (job: Job): TargetConfig & { isSource?: boolean } => {
+    const { source, layout, snapshotFolder = '.' } = job;
+    if (layout === 'store' || source.kind !== 'btrfs') return storeOf(job);
+    return {
+      ...storeOf(job),
+      optional: true,
+      isSource: true,
+      location: { ...source, path: resolve(source.path, snapshotFolder) },
+    };
+  };
+  const all = jobs.flatMap((job) => [
+    sourceOf(job),
+    ...job.targets.filter(({ location }) => location.kind !== 'shell'),
   ]);
   return [...new Map(all.map((config) => [locationText(config.location), config])).values()];
 }
@@ -72,7 +82,7 @@ export function defineList(program: Command, invocation: Invocation): void {
   const command = program
     .command('list')
     .description('list snapshots and backups')
-    .argument('[location...]', "a target, a source or a snapshot folder; without any, the config file's")
+    .argument('[location...]', "a store, a folder of stores, or a source; without any, the config file's")
     .option('--path <subpath>', 'show the versions of this file or directory')
     .action(async (locations: string[], flags: Flags) => {
       if (flags.path !== undefined) return showVersions(locations, { ...flags, path: flags.path }, invocation);
@@ -81,8 +91,9 @@ export function defineList(program: Command, invocation: Invocation): void {
       const context = await openWithConfig(invocation, flags, chosen?.config);
       const { listLocations } = await import('../../recover/list.js');
       const report = await listLocations(configs, flags.prefix, context);
-      const errors = report.locations.flatMap(({ error }, index) => (error && !configs[index]?.optional ? error : []));
-      const partial = errors.length > 0 && errors.length < configs.length;
+      const optional = new Set(configs.flatMap((each) => (each.optional ? locationText(each.location) : [])));
+      const errors = report.locations.flatMap(({ location, error }) => (error && !optional.has(location) ? error : []));
+      const partial = errors.length > 0 && errors.length < report.locations.length;
       const error = partial
         ? new SnapferryError('PARTIAL', errors.map(({ message }) => message).join('\n'))
         : errors[0];

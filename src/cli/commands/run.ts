@@ -1,16 +1,18 @@
 import type { Command } from 'commander';
 import { runJobs } from '../../backup/run.js';
 import { overallError } from '../../backup/run-report.js';
+import { usageError } from '../../base/errors.js';
 import { VERSION } from '../../base/version.js';
 import type { JobFlags } from '../../config/flags.js';
 import type { Job } from '../../plan/job.js';
+import { checkPrefix } from '../../plan/names.js';
 import { type ChosenJobs, type ConfigFlags, chooseJobs, openWithConfig } from '../config-choice.js';
 import type { Invocation, OutputFlags } from '../invocation.js';
-import { withRunOptions } from '../job-options.js';
+import { withCopyOptions, withRunOptions } from '../job-options.js';
 import { withExamples, withOutputOptions } from '../options.js';
 import { dryRunText } from '../text/run.js';
 
-type Flags = JobFlags & ConfigFlags & OutputFlags;
+type Flags = JobFlags & ConfigFlags & OutputFlags & { prefix?: string };
 
 const VARIANTS = {
   run: {
@@ -28,7 +30,11 @@ const VARIANTS = {
   transfer: { summary: 'only send what the targets lack', examples: ['snapferry transfer /home /mnt/backup'] },
   prune: {
     summary: 'only delete what the retention policy does not keep',
-    examples: ['snapferry prune --dry-run', 'snapferry prune --keep-backups daily=7,weekly=4 /home /mnt/backup'],
+    examples: [
+      'snapferry prune --dry-run',
+      'snapferry prune --keep-backups daily=7,weekly=4 /home /mnt/backup',
+      'snapferry prune --keep-backups min=2d,daily=14,monthly=12 /backups',
+    ],
   },
 };
 
@@ -37,6 +43,9 @@ export interface Task extends ChosenJobs {
   command: keyof typeof VARIANTS;
   flags: Flags;
 }
+
+const withPrefix = (flags: Flags): Flags =>
+  flags.prefix === undefined ? flags : { ...flags, snapshotPrefix: checkPrefix(flags.prefix) };
 
 function limitSteps(job: Job, command: Task['command']): Job {
   const step = (name: keyof Job['steps']): boolean => job.steps[name] && (command === 'run' || command === name);
@@ -62,13 +71,42 @@ export function defineRun(program: Command, tasks: Task[]): void {
     const command = program
       .command(name)
       .description(summary)
-      .argument('[source]', "a subvolume, or snapper's or Timeshift's folder; without it, the config file's volumes")
+      .argument(
+        '[source]',
+        "a subvolume, snapper's or Timeshift's folder, or a store; without it, the config file's volumes",
+      )
       .argument('[dest...]', 'a path, ssh://, raw://, raw+ssh://, rclone: or shell://')
       .version(VERSION, '-V, --version')
       .action(async (source: string | undefined, targets: string[], flags: Flags) => {
-        const chosen = await chooseJobs(source === undefined ? [] : [source, ...targets], flags);
+        const chosen = await chooseJobs(source === undefined ? [] : [source, ...targets], withPrefix(flags));
         tasks.push({ ...chosen, command: name as Task['command'], flags });
       });
+    if (name === 'prune') command.option('--prefix <prefix>', 'in a store, only this series');
     withExamples(withOutputOptions(withRunOptions(command)), ...examples);
   }
+}
+
+export function defineCopy(program: Command, tasks: Task[]): void {
+  const command = program
+    .command('copy')
+    .description('send the backups in one store to others that lack them')
+    .argument('[from]', "a store or a folder of stores; without it, the config file's stores")
+    .argument('[to...]', 'a path, ssh://, raw://, raw+ssh:// or rclone:')
+    .action(async (from: string | undefined, targets: string[], flags: Flags) => {
+      if (from !== undefined && targets.length === 0) throw usageError('copy needs a place to copy to');
+      const { jobs, config } = await chooseJobs(from === undefined ? [] : [from, ...targets], withPrefix(flags));
+      const copies = config
+        ? jobs.filter(({ layout, targets }) => layout === 'store' && targets.length > 0)
+        : jobs.map((job): Job => ({ ...job, layout: 'store' }));
+      if (copies.length === 0)
+        throw usageError('the config file describes no copy', 'Give a volume source = "store", and a target.');
+      // A copy deletes nothing where it comes from.
+      tasks.push({ jobs: copies.map((job) => ({ ...job, storeRetention: undefined })), config, command: 'run', flags });
+    });
+  withExamples(
+    withOutputOptions(withCopyOptions(command)),
+    'snapferry copy /backups /mnt/offsite',
+    'snapferry copy --keep-backups weekly=8,monthly=24 /backups/laptop ssh://friend/backups/laptop',
+    'snapferry copy --age-identity key.txt raw:///mnt/usb/laptop /backups/laptop',
+  );
 }

@@ -1,6 +1,5 @@
 import type { Command } from 'commander';
 import type { JobFlags } from '../../config/flags.js';
-import { locationText } from '../../plan/location.js';
 import { parseLocation } from '../../plan/parse-location.js';
 import { type ConfigFlags, chooseJobs, openWithConfig } from '../config-choice.js';
 import type { Invocation, OutputFlags } from '../invocation.js';
@@ -21,7 +20,7 @@ export function defineUnpin(program: Command, invocation: Invocation): void {
       const { jobs, config } = await chooseJobs(second === undefined ? [] : [first], flags);
       const context = await openWithConfig(invocation, flags, config);
       const { releasePins } = await import('../../backup/unpin.js');
-      const released = await releasePins(jobs, locationText(parseLocation(second ?? first)), flags.disk, context);
+      const released = await releasePins(jobs, parseLocation(second ?? first), flags.disk, context);
       const lines = released.map(
         ({ source, disk, snapshot }) =>
           `Forgot the disk ${disk} for ${source}${snapshot ? `, which pinned ${snapshot}` : ''}`,

@@ -1,6 +1,6 @@
 import { withoutCredentials } from '../../base/secrets.js';
 import { printable } from '../../base/text.js';
-import type { TargetStatus, VolumeStatus } from '../../operate/status/report.js';
+import type { SeriesStatus, StoreStatus, TargetStatus, VolumeStatus } from '../../operate/status/report.js';
 import type { FullStatus } from './status.js';
 
 /** Null leaves the sample out. */
@@ -10,6 +10,8 @@ type Sample<Subject> = [labels: Record<string, string>, subject: Subject];
 
 /** Never is 0, so that an alert on age fires for it too. */
 const epoch = (time: string | null | undefined): number => (time ? Math.floor(Date.parse(time) / 1000) : 0);
+
+const LAST_VERIFY = 'Since when all its data has been read by a verify.';
 
 const VOLUME_GAUGES: Gauge<VolumeStatus>[] = [
   ['source_up', 'Whether the source could be read.', ({ error }) => !error],
@@ -43,12 +45,39 @@ const TARGET_GAUGES: Gauge<TargetStatus>[] = [
     'When a run last left the target up to date.',
     ({ last_success }) => epoch(last_success),
   ],
+  ['last_verify_timestamp_seconds', LAST_VERIFY, (each) => (each.reachable ? epoch(each.last_verify) : null)],
 ];
 
-const STALE_GAUGE: Gauge<TargetStatus> = [
+const STALE_GAUGE: Gauge<{ stale: boolean }> = [
   'backup_stale',
   'Whether the newest backup is older than --max-age.',
   ({ stale }) => stale,
+];
+
+const UNVERIFIED_GAUGE: Gauge<{ unverified: boolean }> = [
+  'unverified',
+  'Whether the last verify is older than --max-unverified.',
+  ({ unverified }) => unverified,
+];
+
+const STORE_GAUGES: Gauge<StoreStatus>[] = [['store_up', 'Whether the store could be read.', ({ error }) => !error]];
+
+// A nested subvolume that is gone has no age, or it would set off alerts for ever.
+const SERIES_GAUGES: Gauge<SeriesStatus>[] = [
+  ['backups', 'Backups of the series in the store.', ({ backup_count }) => backup_count],
+  ['damaged_backups', 'Backups that a verify has found damaged.', ({ damaged }) => damaged.length],
+  ['troubles', 'Other things that are amiss.', ({ trouble }) => trouble.length],
+  [
+    'newest_backup_timestamp_seconds',
+    'When the newest backup was made.',
+    ({ gone, newest }) => (gone ? null : epoch(newest?.time)),
+  ],
+  [
+    'newest_backup_age_seconds',
+    'The age of the newest backup.',
+    ({ gone, newest }) => (gone ? null : (newest?.age_seconds ?? null)),
+  ],
+  ['last_verify_timestamp_seconds', LAST_VERIFY, ({ last_verify }) => epoch(last_verify)],
 ];
 
 const RUN_GAUGES: Gauge<FullStatus>[] = [
@@ -89,9 +118,22 @@ export function prometheusText(status: FullStatus): string {
   const targets = volumes.flatMap(([labels, volume]) =>
     volume.targets.map((each): Sample<TargetStatus> => [{ ...labels, target: each.target }, each]),
   );
+  const stores = status.stores.map((each): Sample<StoreStatus> => [{ store: each.store, client: each.client }, each]);
+  const series = stores.flatMap(([labels, store]) =>
+    store.series.map((each): Sample<SeriesStatus> => [{ ...labels, series: each.series }, each]),
+  );
+  const limits = [
+    ...(status.max_age_seconds === null ? [] : [STALE_GAUGE]),
+    ...(status.max_unverified_seconds === null ? [] : [UNVERIFIED_GAUGE]),
+  ];
   return [
     ...families(VOLUME_GAUGES, volumes),
-    ...families(status.max_age_seconds === null ? TARGET_GAUGES : [...TARGET_GAUGES, STALE_GAUGE], targets),
+    ...families([...TARGET_GAUGES, ...limits], targets),
+    ...families(STORE_GAUGES, stores),
+    ...families(
+      [...SERIES_GAUGES, ...limits].map(([name, ...rest]): Gauge<SeriesStatus> => [`store_${name}`, ...rest]),
+      series,
+    ),
     ...families(RUN_GAUGES, [[{}, status]]),
   ].join('\n');
 }

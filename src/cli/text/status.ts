@@ -4,6 +4,7 @@ import type { Transaction } from '../../operate/notify/transaction-log.js';
 import type { LastError, Newest, StatusReport, TargetStatus, VolumeStatus } from '../../operate/status/report.js';
 import { formatTimestamp } from '../../plan/names.js';
 import { table } from '../table.js';
+import { copiesText, storesText } from './stores.js';
 import { TIMELINE_AXIS, timeline } from './timeline.js';
 
 export interface FullStatus extends StatusReport {
@@ -30,13 +31,16 @@ function targetLines(status: TargetStatus, now: string): string[] {
     reachable ? [] : status.optional ? 'away' : 'UNREACHABLE',
     status.stale ? 'STALE' : [],
     damaged.length > 0 ? 'DAMAGED' : [],
+    status.unverified ? 'UNVERIFIED' : [],
   ].flat();
   return [
     `-> ${printable(status.target)}${remarks.map((remark) => `  [${remark}]`).join('')}`,
     ...row('problem', status.error?.message),
     ...row('newest', newestText(status.newest) + (reachable ? '' : ', as last recorded')),
     ...row('backups', reachable && String(status.backup_count)),
+    ...row('pruned by', status.server_keeps),
     ...row('damaged', listSome(damaged, 3)),
+    ...row('verified', status.last_verify && local(status.last_verify)),
     ...row(
       'pending',
       pending.length > 0 ? `${plural(pending.length, 'snapshot')}: ${listSome(pending, 3)}` : 'nothing',
@@ -66,9 +70,11 @@ function transactionRow({ timestamp, action, status, snapshot, source, destinati
   return [local(timestamp), action, status, snapshot ?? '', destination ?? source ?? '', error ?? ''].map(String);
 }
 
-export function statusText({ volumes, time, last_run: run, transactions }: FullStatus): string {
+export function statusText({ volumes, stores, time, last_run: run, transactions }: FullStatus): string {
   return [
-    ...volumes.map((volume) => volumeText(volume, time)),
+    ...volumes.filter(({ is_copy }) => !is_copy).map((volume) => volumeText(volume, time)),
+    ...storesText(stores, time),
+    ...copiesText(volumes.filter(({ is_copy }) => is_copy)),
     ...(run ? [`Last run: ${local(run.timestamp)}, ${run.status}`] : []),
     ...(transactions ? [`Transactions:\n${table(transactions.map(transactionRow), '  ') || '  none'}`] : []),
   ].join('\n\n');

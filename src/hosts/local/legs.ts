@@ -8,7 +8,7 @@ import type { ReceiveSpec, SendSpec } from '../../native/transfer.js';
 import type { SinkLeg, SourceLeg } from '../carry.js';
 import type { ReceiveRequest, SendRequest, StreamRequest } from '../host.js';
 import { holdLocated } from './all-subvolumes.js';
-import { holdDirectory, holdPrivateFolder, holdSubvolume } from './descriptors.js';
+import { holdDirectory, holdPrivateFolder, holdSubvolume, isSubvolumeRoot } from './descriptors.js';
 import { explainSendFailure } from './send-failure.js';
 import { holdUnmapped } from './unmapped.js';
 
@@ -55,9 +55,9 @@ async function holdDestination({ directory, name }: ReceiveRequest, cleanup: Cle
   if (!name.includes('/')) return holdDirectory(directory, cleanup);
   const folder = resolve(directory, dirname(name));
   mkdirSync(folder, { recursive: true });
-  // It is empty only if the backup did not arrive.
-  cleanup.add(() => failureOf(() => rmdirSync(folder)));
   const fd = holdDirectory(folder, cleanup);
+  // It is empty only if the backup did not arrive.
+  if (!isSubvolumeRoot(fd)) cleanup.add(() => failureOf(() => rmdirSync(folder)));
   await sweepUnfinished(fd);
   return fd;
 }

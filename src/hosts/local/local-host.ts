@@ -23,7 +23,6 @@ import {
   type FlaggedInode,
   type FlagScan,
   findFlagged,
-  openScrub,
 } from '../../native/recovery.js';
 import { examineRanges, filesAt, type Gap, measureFiles, type RangeFacts, type Wanted } from '../../native/salvage.js';
 import { type Query, Search, type SearchStep } from '../../native/search.js';
@@ -42,7 +41,10 @@ import {
   type Place,
   PRIVATE_FOLDER,
   type ReceiveRequest,
+  type ScrubbedInTurn,
+  type ScrubTurn,
   type SendRequest,
+  SIDE_FILES,
   type StreamRequest,
 } from '../host.js';
 import { mountOf } from '../mount-table.js';
@@ -51,6 +53,7 @@ import { holdDirectory, holdPrivateFolder, holdSubvolume, statIfThere, withDirec
 import { holdSend, openLocalSink, openLocalSource } from './legs.js';
 import { replacePlaceholder } from './placeholder.js';
 import { probe, readMounts } from './probe.js';
+import { inTurn, scrubAll, scrubTurn } from './scrubbing.js';
 import { awaitCleaner, measureSpace } from './space.js';
 
 function removeFile(path: string): void {
@@ -60,6 +63,17 @@ function removeFile(path: string): void {
     if (hasErrno(thrown, 'ENOENT')) return;
     if (!hasErrno(thrown, 'EISDIR')) throw thrown;
     if (readdirSync(path).length === 0) rmdirSync(path);
+  }
+}
+
+/** A client can put a directory in the place of a side file, and must not stop a listing with that. */
+function readIfFile(path: string): string | undefined {
+  try {
+    return readFileSync(path, 'utf8');
+  } catch (thrown) {
+    if (hasErrno(thrown, 'ENOENT', 'ENOTDIR') || (hasErrno(thrown, 'EISDIR') && SIDE_FILES.includes(basename(path))))
+      return undefined;
+    throw thrown;
   }
 }
 
@@ -75,6 +89,11 @@ async function subvolumesIn(directory: string): Promise<btrfs.NamedSubvolume[]> 
 /** This machine, through the addon. */
 export class LocalHost implements Host {
   readonly urlPrefix = '';
+
+  constructor(
+    /** For the lists of paths that a subvolume's content makes as long as it likes. */
+    private readonly mostListBytes?: number,
+  ) {}
 
   async info(): Promise<HostInfo> {
     const sendVersion = capabilities().streamVersion >= 2 && process.env.SNAPFERRY_STREAM_VERSION !== '1' ? 2 : 1;
@@ -134,23 +153,23 @@ export class LocalHost implements Host {
   }
 
   repairs(request: StreamRequest): Promise<Repairs> {
-    return withCleanup((cleanup) => findRepairs(holdSend(request, cleanup)));
+    return withCleanup((cleanup) => findRepairs(holdSend(request, cleanup), this.mostListBytes));
   }
 
   flagged(snapshot: string, since: FlagScan, signal: AbortSignal): Promise<FlaggedInode[]> {
     const options = mountOf(realpathSync(snapshot), readMounts())?.options ?? [];
     const compresses = options.some((option) => option.startsWith('compress='));
-    return withCleanup((cleanup) => findFlagged(holdSubvolume(snapshot, cleanup), since, compresses, signal));
+    return withCleanup((cleanup) =>
+      findFlagged(holdSubvolume(snapshot, cleanup), since, compresses, signal, this.mostListBytes),
+    );
   }
 
   scrub(subvolumes: string[], signal: AbortSignal): Promise<Finding[][]> {
-    return mapLimited(subvolumes, 1, this.scrubber(signal));
+    return scrubAll(subvolumes, inTurn, signal);
   }
 
-  /** Checks one subvolume at a time. */
-  scrubber(signal: AbortSignal): (subvolume: string) => Promise<Finding[]> {
-    const scrub = openScrub(signal);
-    return (subvolume) => withCleanup((cleanup) => scrub(holdSubvolume(subvolume, cleanup)));
+  scrubTurn(turn: ScrubTurn, signal: AbortSignal): Promise<ScrubbedInTurn> {
+    return scrubTurn(turn, inTurn, signal);
   }
 
   statIn(subvolumes: string[], subpath: string): Promise<(EntryStatus | undefined)[]> {
@@ -183,11 +202,13 @@ export class LocalHost implements Host {
   }
 
   async readFiles(paths: string[]): Promise<(string | undefined)[]> {
-    return paths.map((path) => unlessMissing(() => readFileSync(path, 'utf8')));
+    return paths.map(readIfFile);
   }
 
-  async listFiles(directory: string): Promise<string[]> {
-    return unlessMissing(() => readdirSync(directory)) ?? [];
+  async listFiles(directory: string, onlyFolders = false): Promise<string[]> {
+    if (!onlyFolders) return unlessMissing(() => readdirSync(directory)) ?? [];
+    const entries = unlessMissing(() => readdirSync(directory, { withFileTypes: true })) ?? [];
+    return entries.flatMap((entry) => (entry.isFile() ? [] : entry.name));
   }
 
   async writeFile(path: string, text: string, unflushed = false): Promise<void> {
@@ -223,13 +244,13 @@ export class LocalHost implements Host {
     return undefined;
   }
 
-  snapshot(source: string, path: string, keepIdentity = false): Promise<btrfs.SubvolumeInfo> {
+  snapshot(source: string, path: string, keepIdentity = false, qgroup?: bigint): Promise<btrfs.SubvolumeInfo> {
     return withCleanup(async (cleanup) => {
       const original = holdSubvolume(source, cleanup);
       const folder = holdDirectory(dirname(path), cleanup);
       // A stand-in takes three steps, so it has its name only after the last.
       const name = keepIdentity ? btrfs.UNFINISHED_PREFIX + uniqueSuffix() : basename(path);
-      await btrfs.createSnapshot(original, folder, name, !keepIdentity);
+      await btrfs.createSnapshot(original, folder, name, !keepIdentity, qgroup);
       const fd = holdSubvolume(join(dirname(path), name), cleanup);
       if (keepIdentity) {
         cleanup.add(() => failureOf(() => btrfs.deleteSubvolume(folder, name)));

@@ -48,7 +48,7 @@ export function probe(given: string): Place {
   const fd = openDirectory(placeholder ? dirname(directory) : directory);
   try {
     const mounts = readMounts();
-    const mountPoint = mountOf(directory, mounts)?.mountPoint ?? '/';
+    const { mountPoint = '/', options = [] as string[] } = mountOf(directory, mounts) ?? {};
     const filesystemUuid = filesystemInfo(fd)?.uuid;
     return {
       path,
@@ -59,6 +59,7 @@ export function probe(given: string): Place {
       subvolume: directory === path && !placeholder && isSubvolumeRoot(fd) ? subvolumeInfo(fd) : undefined,
       enclosingSubvolume: filesystemUuid && enclosingSubvolume(directory, mountPoint),
       mountPoint,
+      isReadOnly: options.includes('ro'),
       unmountedAt: unmountedAbove(path, fstabMountPoints(given), mounts),
     };
   } finally {

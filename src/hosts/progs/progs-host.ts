@@ -244,6 +244,7 @@ export class ProgsHost extends RemoteFiles implements Host {
 
   scrub = (subvolumes: string[], signal: AbortSignal): Promise<Finding[][]> =>
     findUnreadable(this.shell, subvolumes, '.', signal);
+  scrubTurn = async (): Promise<undefined> => undefined;
   examine = (
     subvolume: string,
     places: Gap[],

@@ -128,7 +128,10 @@ export async function searchBySending(
   return steps;
 }
 
-export async function findRepairs(shell: RemoteShell, { snapshot, parent }: StreamRequest): Promise<Repairs> {
+export async function findRepairs(
+  shell: RemoteShell,
+  { snapshot, parent }: Pick<StreamRequest, 'snapshot' | 'parent'>,
+): Promise<Repairs> {
   const incremental = `${shell.nextSection}
     btrfs send --no-data ${q(parent ?? '')} 2>/dev/null | head -c 262144 | od -An -v -tx1
     ${shell.nextSection}
@@ -183,7 +186,12 @@ export async function openReceive(
   { compress, nodeSize, view }: { compress: boolean; nodeSize: number | undefined; view: ReceiveView | undefined },
   signal: AbortSignal,
 ): Promise<SinkLeg> {
-  const { rootXattrs, setIdFiles, ...root } = await origin.repairs();
+  const known = await origin.repairs();
+  const parent = known.isOfParent && request.parents[0] && join(request.directory, request.parents[0]);
+  const { rootXattrs, setIdFiles, ...root } = {
+    ...known,
+    ...(parent && (await findRepairs(shell, { snapshot: parent, parent }))),
+  };
   const repairs = {
     ...root,
     nodeSize,

@@ -2,19 +2,16 @@ import { writeSync } from 'node:fs';
 import { asError, failureOf, isInterruption, SnapferryError } from '../../base/errors.js';
 import { type IoOptions, readMessage, readUntil, writeAll } from '../../native/system.js';
 import type { Channel, SshConnection } from '../ssh/connection.js';
+import { decodeMessage, encodeMessage, frame, REPLY_LIMIT, REQUEST_LIMIT } from './messages.js';
 import {
   type Arguments,
   checked,
-  decodeMessage,
-  encodeMessage,
-  frame,
   GREETING,
   HELLO,
   OPERATIONS,
   type OperationName,
   PROTOCOL_VERSION,
   REPLY,
-  REPLY_LIMIT,
   type Result,
 } from './protocol.js';
 
@@ -62,7 +59,7 @@ export class ServeSession {
   }
 
   private async read(options: IoOptions): Promise<unknown> {
-    const json = await readMessage(this.channel.output, REPLY_LIMIT, options);
+    const json = await readMessage(this.channel.output, REPLY_LIMIT.bytes, options);
     if (json === undefined) throw new SnapferryError('LINK_LOST', 'the connection was lost');
     return decodeMessage(json);
   }
@@ -72,12 +69,12 @@ export class ServeSession {
     if (failure) throw await this.breakOff(failure);
   }
 
-  request<Name extends OperationName>(
+  async request<Name extends OperationName>(
     op: Name | 'stop',
     args: Arguments<Name> | undefined,
     options: IoOptions,
   ): Promise<void> {
-    return this.write(encodeMessage({ version: PROTOCOL_VERSION, op, args }), options);
+    return this.write(encodeMessage({ version: PROTOCOL_VERSION, op, args }, REQUEST_LIMIT), options);
   }
 
   async reply<Name extends OperationName>(op: Name, options: IoOptions): Promise<Result<Name>> {

@@ -7,6 +7,7 @@ import { quote } from '../../base/text.js';
 import { subvolumeInfo, UNFINISHED_PREFIX } from '../../native/subvolumes.js';
 import { PRIVATE_FOLDER } from '../host.js';
 import { closeLater, holdDirectory, isSubvolumeRoot } from '../local/descriptors.js';
+import { inTurn } from '../local/scrubbing.js';
 
 export const forbidden = (what: string): SnapferryError =>
   new SnapferryError('FORBIDDEN', `this client is not allowed to ${what}`);
@@ -28,10 +29,10 @@ export interface Gate {
   reveal(message: string): string;
 }
 
-export const OPEN_GATE: Gate = {
+const OPEN_GATE: Gate = {
   folder: (path) => path,
   entry: (path) => path,
-  each: (paths, work) => mapLimited(paths, 1, work),
+  each: inTurn,
   contains: () => true,
   reveal: (message) => message,
 };
@@ -40,7 +41,7 @@ export const OPEN_GATE: Gate = {
  * Keeps a client under one directory. A client decides what its backups contain, symlinks included, and can change
  * them from a second session. So a path is walked step by step, never into a backup, and is then used by descriptor.
  */
-export class RootGate implements Gate {
+class RootGate implements Gate {
   private readonly walked = new Map<string, string>();
   private readonly cleanup = new Cleanup();
   private realRoot: string | undefined;
@@ -63,7 +64,9 @@ export class RootGate implements Gate {
     const next = `${parent}/${name}`;
     const status = lstatSync(next, { throwIfNoEntry: false });
     if (status?.isSymbolicLink()) throw forbidden(`follow the symlink in ${quote(path)}`);
-    if (name.startsWith(UNFINISHED_PREFIX)) throw forbidden(`look into ${quote(path)}`);
+    // A directory in a private folder could take the name of a file that an earlier backup is read with.
+    if (name.startsWith(UNFINISHED_PREFIX) || basename(dirname(resolve(path))) === PRIVATE_FOLDER)
+      throw forbidden(`look into ${quote(path)}`);
     try {
       if (!status && create) mkdirSync(next, name === PRIVATE_FOLDER ? 0o700 : 0o755);
     } catch (thrown) {
@@ -123,3 +126,6 @@ export class RootGate implements Gate {
     return message.replace(/\/proc\/self\/fd\/\d+/g, (pinned) => paths.get(pinned) ?? pinned);
   }
 }
+
+export const gateFor = (root: string | undefined, request: Cleanup): Gate =>
+  root === undefined ? OPEN_GATE : new RootGate(root, request);

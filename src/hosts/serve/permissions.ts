@@ -1,21 +1,15 @@
-import { closeSync, existsSync, realpathSync } from 'node:fs';
-import { basename, dirname } from 'node:path';
+import { existsSync } from 'node:fs';
+import { basename, dirname, resolve } from 'node:path';
 import { quote } from '../../base/text.js';
-import { openByUuid } from '../../native/recovery.js';
+import { MIB } from '../../base/units.js';
 import { subvolumeInfo, UNFINISHED_PREFIX } from '../../native/subvolumes.js';
-import { parseRecordFile } from '../../plan/stamp.js';
 import { parseCheckpoint } from '../checkpoint.js';
 import { OUTSTANDING_FILE, PRIVATE_FOLDER, SIDE_FILES } from '../host.js';
-import { withDirectory } from '../local/descriptors.js';
+import { isSubvolumeRoot, withDirectory } from '../local/descriptors.js';
 import { LocalHost } from '../local/local-host.js';
 import { forbidden } from './confinement.js';
+import type { ServeOptions } from './options.js';
 import type { OperationName } from './protocol.js';
-
-export interface ServeOptions {
-  root?: string | undefined;
-  appendOnly?: boolean | undefined;
-  readOnly?: boolean | undefined;
-}
 
 const READING: readonly OperationName[] = [
   'info',
@@ -29,6 +23,7 @@ const READING: readonly OperationName[] = [
   'repairs',
   'flagged',
   'scrub',
+  'scrubTurn',
   'statIn',
   'examine',
   'search',
@@ -36,21 +31,14 @@ const READING: readonly OperationName[] = [
   'listFiles',
   'send',
 ];
+const MOST_SIDE_FILE_BYTES = MIB;
 const FILES_BESIDE_BACKUPS = [...SIDE_FILES, OUTSTANDING_FILE];
 
-const isPrivate = (path: string): boolean => basename(dirname(path)) === PRIVATE_FOLDER;
+export const isPrivate = (path: string): boolean => basename(dirname(resolve(path))) === PRIVATE_FOLDER;
 const isOurFile = (path: string): boolean =>
   isPrivate(path) ? path.endsWith('.json') : FILES_BESIDE_BACKUPS.includes(basename(path));
 /** These describe a series. Every other file belongs to one backup. */
 const isSeriesState = (path: string): boolean => /\.(source|target)\.json$|\/\.outstanding_transfers$/.test(path);
-
-async function holdsBackupOf(host: LocalHost, folder: string, identity: string): Promise<boolean> {
-  // Looking a UUID up is far cheaper than a listing, and nearly always finds nothing.
-  const anywhere = await withDirectory(folder, (fd) => openByUuid(fd, identity)).catch(() => []);
-  for (const fd of anywhere) closeSync(fd);
-  const backups = anywhere.length > 0 ? await host.subvolumes(realpathSync.native(folder), 2) : [];
-  return backups.some(({ receivedUuid }) => receivedUuid === identity);
-}
 
 /** What a confined client may do with the paths that it can reach. `pinned` is the same path as the gate gave it. */
 export class Permissions {
@@ -65,27 +53,40 @@ export class Permissions {
       throw forbidden(`make the request ${op}: the server is read-only`);
   }
 
-  checkWrite(path: string, pinned: string): void {
-    if (this.confined && !isOurFile(path)) throw forbidden(`write ${quote(path)}`);
-    if (this.options.appendOnly && !isSeriesState(path) && existsSync(pinned))
-      throw forbidden(`replace ${quote(path)}: the server is append-only`);
-  }
-
-  /** A second record for a snapshot, or a first one for a backup that is there already, would change an earlier backup. */
-  async checkRecord(path: string, pinned: string): Promise<void> {
-    const identity = this.options.appendOnly && isPrivate(path) && parseRecordFile(basename(path))?.identity;
-    if (!identity) return;
-    const host = new LocalHost();
-    const files = await host.listFiles(dirname(pinned));
-    const isRecorded = files.some((file) => file.includes(identity) && parseRecordFile(file) !== undefined);
-    if (isRecorded || (files.length > 0 && (await holdsBackupOf(host, `${dirname(pinned)}/..`, identity))))
+  async checkWrite(path: string, pinned: string, text: string): Promise<void> {
+    const isSideFile = SIDE_FILES.includes(basename(path));
+    // Each listing reads the side files.
+    if (this.confined && (!isOurFile(path) || (isSideFile && text.length > MOST_SIDE_FILE_BYTES)))
+      throw forbidden(`write ${quote(path)}`);
+    if (!this.options.appendOnly || isSeriesState(path)) return;
+    if (existsSync(pinned)) throw forbidden(`replace ${quote(path)}: the server is append-only`);
+    if (isSideFile && (await new LocalHost().subvolumes(dirname(pinned), 1)).length > 0)
       throw forbidden(`add ${quote(path)} to an earlier backup: the server is append-only`);
   }
 
-  checkRemove(path: string, pinned: string): void {
+  async checkRemove(path: string, pinned: string): Promise<void> {
     if (this.options.appendOnly) throw forbidden(`remove ${quote(path)}: the server is append-only`);
-    if (this.confined && !isOurFile(path) && !existsSync(`${pinned}/`) && existsSync(pinned))
-      throw forbidden(`remove ${quote(path)}`);
+    if (!this.confined || !existsSync(pinned)) return;
+    // The kernel removes an empty subvolume like any directory.
+    const isOurs = existsSync(`${pinned}/`) ? !(await withDirectory(pinned, isSubvolumeRoot)) : isOurFile(path);
+    if (!isOurs) throw forbidden(`remove ${quote(path)}`);
+  }
+
+  /** `path` is that of a new backup or folder. */
+  checkPlace(path: string): void {
+    if (this.confined && isPrivate(path)) throw forbidden(`make ${quote(path)}`);
+  }
+
+  async checkSnapshot(source: string, pinned: string, path: string): Promise<void> {
+    if (!this.confined) return;
+    const name = basename(path);
+    const isHidden = isPrivate(path) || name.startsWith(UNFINISHED_PREFIX);
+    if (name === PRIVATE_FOLDER || (isPrivate(path) && /\.(json|lock)$/.test(name)))
+      throw forbidden(`make ${quote(path)}`);
+    if (!this.options.appendOnly || isHidden) return;
+    // Such a snapshot would pass for a backup, and have come past all checks on those.
+    if (isPrivate(source) || (await withDirectory(pinned, subvolumeInfo)).receivedUuid)
+      throw forbidden(`make a snapshot of the backup ${quote(source)}: the server is append-only`);
   }
 
   checkLock(path: string): void {

@@ -1,6 +1,5 @@
 import * as v from 'valibot';
 import { type ErrorCode, SnapferryError } from '../../base/errors.js';
-import { MIB } from '../../base/units.js';
 import { MOST_FINDINGS } from '../../native/recovery.js';
 import { PIECE_BYTES, PIECES_AT_ONCE } from '../../native/salvage.js';
 
@@ -11,8 +10,6 @@ import { PIECE_BYTES, PIECES_AT_ONCE } from '../../native/salvage.js';
 
 export const PROTOCOL_VERSION = 1;
 export const GREETING = '\nsnapferry serve is here\n';
-export const REQUEST_LIMIT = 32 * MIB;
-export const REPLY_LIMIT = 64 * MIB;
 /** A server whose client has been silent this long ends, and so lets its locks go. */
 export const IDLE_LIMIT_MS = 300_000;
 export const KEEP_ALIVE_MS = 30_000;
@@ -71,6 +68,17 @@ const subvolumes = list(
 const link = v.object({ bytesPerSecond: maybe(amount), compress: v.boolean(), stallSeconds: small });
 const gap = v.object({ path: text(4096), start: amount, end: amount });
 const entryStatus = v.object({ mode: small, size: v.number(), modified: text(40) });
+const findings = list(list(v.object({ path: v.string(), problem: v.string(), lost: v.optional(list(gap)) })));
+const scrubPlace = maybe(v.object({ inode: decimal, offset: decimal }));
+const policy = v.object({
+  min: v.union([v.literal('all'), v.object({ seconds: amount, months: amount })]),
+  keep: amount,
+  hourly: amount,
+  daily: amount,
+  weekly: amount,
+  monthly: amount,
+  yearly: amount,
+});
 const stream = {
   snapshot: path,
   parent: maybe(path),
@@ -99,6 +107,8 @@ export const OPERATIONS = {
       mends: laterFlag,
       mayWrite: v.boolean(),
       mayDelete: v.boolean(),
+      keeps: v.optional(policy),
+      qgroup: v.optional(id),
     }),
   ),
   probe: operation(
@@ -112,6 +122,7 @@ export const OPERATIONS = {
       subvolume: maybe(v.object(subvolume)),
       enclosingSubvolume: maybe(path),
       mountPoint: path,
+      isReadOnly: v.optional(v.boolean()),
       unmountedAt: maybe(path),
     }),
   ),
@@ -167,9 +178,10 @@ export const OPERATIONS = {
     { snapshot: path, since: v.object({ generation: id, known: list(decimal) }) },
     list(v.object({ inode: decimal, path: hex, flags: text(16) })),
   ),
-  scrub: operation(
-    { subvolumes: list(path) },
-    list(list(v.object({ path: v.string(), problem: v.string(), lost: v.optional(list(gap)) }))),
+  scrub: operation({ subvolumes: list(path) }, findings),
+  scrubTurn: operation(
+    { subvolumes: list(path), from: scrubPlace, sound: list(path, 16), milliseconds: small },
+    v.object({ findings, stoppedAt: scrubPlace }),
   ),
   statIn: operation({ subvolumes: list(path), subpath: text(4096) }, list(maybe(entryStatus))),
   examine: operation(
@@ -212,13 +224,13 @@ export const OPERATIONS = {
     ),
   ),
   readFiles: operation({ paths: list(path) }, list(maybe(v.string()))),
-  listFiles: operation({ directory: path }, list(text(1024))),
+  listFiles: operation({ directory: path, onlyFolders: v.optional(v.boolean()) }, list(text(1024))),
   writeFile: operation({ path, text: v.string(), unflushed: v.optional(v.boolean()) }, nothing),
   removeFiles: operation({ paths: list(path), unflushed: v.optional(v.boolean()) }, nothing),
   prepareFolder: operation({ directory: path }, nothing),
   sweep: operation({ directory: path }, nothing),
   lock: operation({ path }, v.boolean()),
-  unlock: operation({ path }, nothing),
+  unlock: operation({ path }, maybe(v.object({ pruned: amount, problems: list(v.string(), 100) }))),
   snapshot: operation({ source: path, path, keepIdentity: v.boolean() }, v.object(subvolume)),
   deleteSubvolume: operation({ path, makeWritable: v.boolean() }, nothing),
   awaitDeletions: operation({ directory: path }, nothing),
@@ -279,26 +291,4 @@ export function checked<Schema extends v.GenericSchema>(
     'BAD_INPUT',
     `${what} is malformed at ${v.getDotPath(issue) ?? 'its top'}: ${issue.message.slice(0, 200)}`,
   );
-}
-
-export function frame(type: 'M' | 'K' | 'A', payload = ''): Buffer {
-  const bytes = Buffer.from(`${type}....${payload}`);
-  bytes.writeUInt32LE(bytes.length - 5, 1);
-  return bytes;
-}
-
-/** JSON has no bigint, so one travels as {"$bigint": "12"}. */
-export function encodeMessage(message: object): Buffer {
-  return frame(
-    'M',
-    JSON.stringify(message, (_key, value) => (typeof value === 'bigint' ? { $bigint: String(value) } : value)),
-  );
-}
-
-export function decodeMessage(json: string): unknown {
-  try {
-    return JSON.parse(json, (_key, value) => (/^\d{1,20}$/.test(value?.$bigint) ? BigInt(value.$bigint) : value));
-  } catch {
-    throw new SnapferryError('BAD_INPUT', 'a message is not JSON');
-  }
 }

@@ -1,4 +1,5 @@
 import { asError, failureOf, SnapferryError } from '../../base/errors.js';
+import { plural } from '../../base/text.js';
 import type { EntryStatus, Finding, FlaggedInode, FlagScan } from '../../native/recovery.js';
 import type { Gap, RangeFacts, Wanted } from '../../native/salvage.js';
 import type { Query, SearchStep } from '../../native/search.js';
@@ -14,6 +15,8 @@ import {
   type Origin,
   type Place,
   type ReceiveRequest,
+  type ScrubbedInTurn,
+  type ScrubTurn,
   type SendRequest,
   type StreamRequest,
   stallMs,
@@ -22,10 +25,17 @@ import {
 import type { SshConnection } from '../ssh/connection.js';
 import { type RemoteLock, RemoteLocks } from '../ssh/remote-locks.js';
 import { ServeSession } from './client-session.js';
-import { type Arguments, frame, KEEP_ALIVE_MS, type OperationName, type Result } from './protocol.js';
+import { frame } from './messages.js';
+import { type Arguments, KEEP_ALIVE_MS, type OperationName, type Result } from './protocol.js';
 
 // After a write has failed or stalled, the far side either has its reason ready or is gone.
 const LAST_WORDS_MS = 2000;
+
+/** For a request that an earlier release does not know. */
+const ifUnsupported =
+  <T>(instead: T) =>
+  (thrown: unknown): T | Promise<never> =>
+    asError(thrown).code === 'UNSUPPORTED' ? instead : Promise.reject(thrown);
 
 /** A host with snapferry, which does there what LocalHost does here. */
 export class ServeHost implements Host {
@@ -60,10 +70,18 @@ export class ServeHost implements Host {
   private async giveBack(session: ServeSession): Promise<void> {
     const paths = this.unlocks.get(session) ?? [];
     for (let path = paths.pop(); path && session.channel.isAlive; path = paths.pop()) {
-      const args = { path };
-      await failureOf(() => session.request('unlock', args, {}).then(() => session.reply('unlock', {})));
+      await failureOf(() => this.unlock(session, path as string));
     }
     this.idle.push(session);
+  }
+
+  /** A server with a policy prunes a store before it lets the lock go. */
+  private async unlock(session: ServeSession, path: string): Promise<void> {
+    await session.request('unlock', { path }, {});
+    const { pruned = 0, problems = [] } = (await session.reply('unlock', {})) ?? {};
+    const { log } = this.connection.context;
+    if (pruned > 0) log.info(`${this.urlPrefix} has pruned ${plural(pruned, 'backup')} by its own policy`);
+    for (const problem of problems) log.warning(`${this.urlPrefix} could not prune: ${problem}`);
   }
 
   private async call<Name extends OperationName>(
@@ -111,9 +129,7 @@ export class ServeHost implements Host {
     this.call('subvolumes', { directory, depth });
   nested = (subvolume: string): Promise<NamedSubvolume[]> => this.call('nested', { subvolume });
   allSubvolumes = (near: string): Promise<LocatedSubvolume[]> =>
-    this.call('allSubvolumes', { near }).catch((thrown) =>
-      asError(thrown).code === 'UNSUPPORTED' ? [] : Promise.reject(thrown),
-    );
+    this.call('allSubvolumes', { near }).catch(ifUnsupported([]));
   hasChanged = (subvolume: string, snapshot: string, ignoredFolder: string | undefined): Promise<boolean> =>
     this.call('hasChanged', { subvolume, snapshot, ignoredFolder });
   space = (directory: string, qgroup: bigint | undefined): Promise<SpaceInfo> =>
@@ -125,6 +141,8 @@ export class ServeHost implements Host {
     this.call('flagged', { snapshot, since }, signal);
   scrub = (subvolumes: string[], signal: AbortSignal): Promise<Finding[][]> =>
     this.call('scrub', { subvolumes }, signal);
+  scrubTurn = (turn: ScrubTurn, signal: AbortSignal): Promise<ScrubbedInTurn | undefined> =>
+    this.call('scrubTurn', turn, signal).catch(ifUnsupported(undefined));
   statIn = (subvolumes: string[], subpath: string): Promise<(EntryStatus | undefined)[]> =>
     this.call('statIn', { subvolumes, subpath });
   examine = async (
@@ -141,7 +159,8 @@ export class ServeHost implements Host {
     return this.call('search', { subvolumes, query }, signal);
   };
   readFiles = (paths: string[]): Promise<(string | undefined)[]> => this.call('readFiles', { paths });
-  listFiles = (directory: string): Promise<string[]> => this.call('listFiles', { directory });
+  listFiles = (directory: string, onlyFolders?: boolean): Promise<string[]> =>
+    this.call('listFiles', { directory, onlyFolders });
   writeFile = (path: string, text: string, unflushed?: boolean): Promise<void> =>
     this.change('writeFile', { path, text, unflushed });
   removeFiles = (paths: string[], unflushed?: boolean): Promise<void> =>

@@ -35,6 +35,7 @@ export class RemoteFiles {
       subvolume: undefined,
       enclosingSubvolume: undefined,
       mountPoint: mount?.mountPoint ?? '/',
+      isReadOnly: mount?.options.includes('ro'),
       unmountedAt: unmountedAbove(
         path,
         parseFstab(fstab).map((entry) => entry.mountPoint),
@@ -51,9 +52,10 @@ export class RemoteFiles {
     return sections.map((section) => (section === '' ? undefined : section.slice(1)));
   }
 
-  async listFiles(directory: string): Promise<string[]> {
+  async listFiles(directory: string, onlyFolders = false): Promise<string[]> {
+    const isWanted = onlyFolders ? '[ -d "$f" ]' : '[ -e "$f" ] || [ -L "$f" ]';
     const script = `[ -d ${q(directory)} ] || exit 0; cd ${q(directory)}
-      for f in * .[!.]* ..?*; do if [ -e "$f" ] || [ -L "$f" ]; then printf %s/ "$f"; fi; done`;
+      for f in * .[!.]* ..?*; do if ${isWanted}; then printf %s/ "$f"; fi; done`;
     const [names = ''] = await this.shell.run(`listing ${directory}`, script);
     return names.split('/').filter(Boolean);
   }

@@ -1,5 +1,5 @@
 import { statSync } from 'node:fs';
-import { surveyJob } from '../../backup/survey.js';
+import { expandJob, surveyJob } from '../../backup/survey.js';
 import type { Context } from '../../base/context.js';
 import { asError, SnapferryError, throwIfAborted } from '../../base/errors.js';
 import { plural, quote, shellQuote } from '../../base/text.js';
@@ -39,7 +39,7 @@ function checkConfig(
     );
   else if (mode & 0o004 && (webhook || email?.password))
     findings.push(finding('config', 'warning', `every user can read the secrets in ${quote(path)}`, remedy));
-  for (const { source } of jobs.filter(({ targets }) => targets.length === 0))
+  for (const { source } of jobs.filter(({ targets, layout }) => targets.length === 0 && layout !== 'store'))
     findings.push(
       finding(
         'config',
@@ -55,11 +55,20 @@ function checkJobs(jobs: readonly Job[], context: Context): Promise<Finding[]> {
   return withConnections({ ...context, log: { ...context.log, info: context.log.debug } }, async (connections) => {
     const findings: Finding[] = [];
     for (const job of jobs) {
-      const found = await surveyJob(job, jobs, connections, (survey) => checkJob(job, survey)).catch((thrown) => {
+      const check = async (): Promise<void> => {
+        const { jobs: expanded, unreadable } = await expandJob(job, connections);
+        for (const each of expanded) {
+          const others = jobs.filter((other) => other !== job);
+          findings.push(...(await surveyJob(each, others, connections, (survey) => checkJob(each, survey))));
+        }
+        if (unreadable[0]) throw unreadable[0].error;
+      };
+      await check().catch((thrown) => {
         const { message, hint = 'Mend that, and run doctor again.' } = asError(thrown);
-        return [finding('source', 'error', `cannot examine ${quote(locationText(job.source))}: ${message}`, hint)];
+        findings.push(
+          finding('source', 'error', `cannot examine ${quote(locationText(job.source))}: ${message}`, hint),
+        );
       });
-      findings.push(...found);
     }
     return findings;
   });

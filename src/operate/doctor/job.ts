@@ -1,12 +1,11 @@
 import type { Survey, SurveyedSeries } from '../../backup/survey.js';
+import { isAway } from '../../base/errors.js';
 import { listSome, quote } from '../../base/text.js';
 import type { Job, TargetConfig } from '../../plan/job.js';
-import { locationText } from '../../plan/location.js';
+import { localPathOf, locationText } from '../../plan/location.js';
 import { checkApart, checkFilesystem, type Filesystem, readFilesystem } from './filesystem.js';
 import { type Finding, finding, passed } from './finding.js';
 import { checkAbandoned, checkBackups, checkCheckpoints, checkDamage, checkForgottenPins } from './leftovers.js';
-
-const AWAY = ['TARGET_ABSENT', 'LINK_LOST', 'NOT_BTRFS'];
 
 const remoteNote = (check: 'source' | 'target', label: string): Finding =>
   finding(
@@ -24,8 +23,12 @@ async function checkTarget(
   const label = locationText(location);
   const open = run.targets.find(({ target }) => target.label === label);
   if (!open) {
-    const { code = '', message = '', hint = 'Mend that, or take the target out.' } = run.failures.get(label) ?? {};
-    return [finding('target', optional && AWAY.includes(code) ? 'note' : 'error', message, hint)];
+    const {
+      code = 'INTERNAL',
+      message = '',
+      hint = 'Mend that, or take the target out.',
+    } = run.failures.get(label) ?? {};
+    return [finding('target', optional && isAway({ code }) ? 'note' : 'error', message, hint)];
   }
   const findings = [passed('target', `${quote(label)} can be used`), ...checkCheckpoints(open)];
   if (!('path' in location)) return findings;
@@ -47,10 +50,12 @@ export async function checkJob(job: Job, { runs, nested, gone, error }: Survey):
           error.message,
           error.hint ?? "Check the source's path, its disk and your privileges.",
         )
-      : passed('source', `${quote(label)} can be backed up`),
+      : passed('source', `${quote(label)} can be ${job.layout === 'store' ? 'copied' : 'backed up'}`),
   ];
-  if (job.source.ssh) findings.push(remoteNote('source', label));
-  const source = job.source.ssh || error?.code === 'NOT_FOUND' ? undefined : await readFilesystem(job.source.path);
+  const isLocal = localPathOf(job.source) !== undefined;
+  if (!isLocal) findings.push(remoteNote('source', label));
+  const source =
+    !isLocal || error?.code === 'NOT_FOUND' ? undefined : await readFilesystem(localPathOf(job.source) ?? '');
   if (source) findings.push(...checkFilesystem(source));
   for (const { warnings, errors } of nested) {
     for (const { message, remedy } of warnings)
@@ -67,7 +72,9 @@ export async function checkJob(job: Job, { runs, nested, gone, error }: Survey):
   for (const run of runs) {
     // A nested series shares its folder and its targets with the outermost.
     const isOutermost = !run.series.nestedIn;
-    for (const directory of job.source.ssh || !isOutermost ? [] : [run.series.source.path, run.series.folder])
+    for (const directory of !isLocal || job.source.kind !== 'btrfs' || !isOutermost
+      ? []
+      : [run.series.source.path, run.series.folder])
       findings.push(...(await checkAbandoned(directory)));
     if (isOutermost) findings.push(...checkForgottenPins(run));
     for (const open of run.targets) findings.push(...checkBackups(open, run.series.layout.key), ...checkDamage(open));

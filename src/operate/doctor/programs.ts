@@ -1,7 +1,7 @@
 import { findProgram } from '../../base/process.js';
 import { quote } from '../../base/text.js';
 import type { Job, TargetConfig } from '../../plan/job.js';
-import { locationText } from '../../plan/location.js';
+import { locationText, sshOf } from '../../plan/location.js';
 import { type Finding, finding, passed } from './finding.js';
 
 const DEBIAN_PACKAGES: Record<string, string> = {
@@ -32,7 +32,8 @@ function programsFor({ location, archive, mount }: TargetConfig): string[] {
 export function checkPrograms(jobs: readonly Job[]): Finding[] {
   const neededBy = new Map<string, string>();
   for (const { source, targets } of jobs) {
-    if (source.ssh) neededBy.set('ssh', locationText(source));
+    if (sshOf(source) || source.kind === 'rclone')
+      neededBy.set(source.kind === 'rclone' ? 'rclone' : 'ssh', locationText(source));
     for (const target of targets)
       for (const program of programsFor(target)) neededBy.set(program, locationText(target.location));
   }

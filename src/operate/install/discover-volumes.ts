@@ -1,18 +1,32 @@
 import { join } from 'node:path';
+import { type Context, SILENT } from '../../base/context.js';
+import { Connections } from '../../hosts/connections.js';
 import type { Place } from '../../hosts/host.js';
-import { LocalHost } from '../../hosts/local/local-host.js';
 import { readMounts } from '../../hosts/local/probe.js';
 import { TOP_LEVEL_ID } from '../../native/subvolumes.js';
+import { DEFAULT_TARGET } from '../../plan/job.js';
 import { isSnapperName } from '../../series/layouts/snapper.js';
+import { findStores, hasOtherFolders, holdsBackups } from '../../series/store/find-stores.js';
 
 export interface Discovered {
   path: string;
   hasSnapper: boolean;
+  /** It is there to hold backups. */
+  isStore: boolean;
+}
+
+async function isForBackups(path: string, isTopLevel: boolean, connections: Connections): Promise<boolean> {
+  const found = await findStores({ ...DEFAULT_TARGET, location: { kind: 'btrfs', path } }, connections).catch(() => []);
+  const stores = found.filter(
+    ({ catalog }) => catalog && holdsBackups(catalog) && !catalog.target.label.endsWith('/.snapshots'),
+  );
+  return path !== '/' && stores.length > 0 && (isTopLevel || !(await hasOtherFolders(connections.local, path, stores)));
 }
 
 /** The live subvolumes that are mounted, and those directly under a mounted top level. Each appears once. */
-export async function discoverVolumes(): Promise<Discovered[]> {
-  const host = new LocalHost();
+export async function discoverVolumes(context: Context): Promise<Discovered[]> {
+  const connections = new Connections({ ...context, log: SILENT });
+  const host = connections.local;
   const paths = [...new Set(readMounts().flatMap(({ type, mountPoint }) => (type === 'btrfs' ? mountPoint : [])))];
   const seen = new Set<string>();
   const found: Discovered[] = [];
@@ -27,7 +41,10 @@ export async function discoverVolumes(): Promise<Discovered[]> {
     const children = subvolume.id === TOP_LEVEL_ID && path !== '/' ? await host.subvolumes(path, 1) : [];
     // A top level that holds subvolumes is a container for them, or a backup disk.
     if (children.length > 0) paths.push(...children.map(({ name }) => join(path, name)));
-    else found.push({ path, hasSnapper: await holdsSnapper(join(path, '.snapshots')) });
+    else {
+      const isStore = await isForBackups(path, subvolume.id === TOP_LEVEL_ID, connections);
+      found.push({ path, isStore, hasSnapper: !isStore && (await holdsSnapper(join(path, '.snapshots'))) });
+    }
   }
   return found;
 }

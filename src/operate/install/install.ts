@@ -15,12 +15,22 @@ export interface UnitPlace {
   unitDir?: string | undefined;
 }
 
+const TASKS = {
+  // It waits for a run that somebody started by hand.
+  run: { words: ['run', '--wait'], title: 'btrfs backup' },
+  verify: { words: ['verify'], title: 'btrfs backup verification' },
+  status: { words: ['status', '--notify'], title: 'btrfs backup status check' },
+};
+
+export type Task = keyof typeof TASKS;
+
 export interface InstallRequest extends UnitPlace {
   calendar: string;
   /** Whether each run may start a few minutes late. */
   spread: boolean;
-  /** What follows `snapferry run`. */
-  runArguments: readonly string[];
+  task: Task;
+  /** What follows the task's command. */
+  taskArguments: readonly string[];
   enable: boolean;
   dryRun?: boolean | undefined;
 }
@@ -78,10 +88,11 @@ export async function installTimer(request: InstallRequest, { signal }: Context)
   const { calendar, dryRun = false } = request;
   const [servicePath, timerPath] = unitPaths(request);
   const timer = `${request.name}.timer`;
-  if (!['hourly', 'daily', 'weekly'].includes(calendar)) await checkCalendar(calendar);
-  // A timer has no PATH that leads to this Node or this package. It waits for a run that somebody started by hand.
-  const command = [process.execPath, join(packageRoot(), 'bin/snapferry.js'), 'run', '--wait', ...request.runArguments];
-  const settings = { command, calendar, randomDelay: request.spread ? '5min' : undefined };
+  if (!['hourly', 'daily', 'weekly', 'monthly'].includes(calendar)) await checkCalendar(calendar);
+  // A timer has no PATH that leads to this Node or this package.
+  const { words, title } = TASKS[request.task];
+  const command = [process.execPath, join(packageRoot(), 'bin/snapferry.js'), ...words, ...request.taskArguments];
+  const settings = { title, command, calendar, randomDelay: request.spread ? '5min' : undefined };
   const units = [
     { path: servicePath, text: serviceUnit(settings) },
     { path: timerPath, text: timerUnit(settings) },
@@ -94,7 +105,7 @@ export async function installTimer(request: InstallRequest, { signal }: Context)
   const managed = request.unitDir === undefined;
   if (managed && !findProgram('systemctl'))
     throw new SnapferryError('MISSING_PROGRAM', 'this machine has no systemd', {
-      hint: 'Call `snapferry run --quiet` from cron.',
+      hint: `Call \`snapferry ${request.task === 'status' ? 'status --notify' : request.task} --quiet\` from cron.`,
     });
   mkdirSync(request.unitDir ?? SYSTEM_UNITS, { recursive: true });
   for (const { path, text } of units) writeAtomically(path, text);

@@ -1,4 +1,6 @@
 export interface UnitSettings {
+  /** What the command does. */
+  title: string;
   /** The program, by its absolute path, and its arguments. */
   command: readonly string[];
   /** As systemd.time(7) writes it. */
@@ -20,10 +22,10 @@ function execWord(word: string, index: number): string {
   return `"${escaped}"`;
 }
 
-export function serviceUnit({ command }: UnitSettings): string {
+export function serviceUnit({ title, command }: UnitSettings): string {
   return `${UNIT_MARK}
 [Unit]
-Description=btrfs backup by snapferry
+Description=${title} by snapferry
 Wants=network-online.target
 After=local-fs.target network-online.target time-sync.target
 
@@ -42,10 +44,10 @@ TimeoutStopSec=5min
 `;
 }
 
-export function timerUnit({ calendar, randomDelay }: UnitSettings): string {
+export function timerUnit({ title, calendar, randomDelay }: UnitSettings): string {
   return `${UNIT_MARK}
 [Unit]
-Description=Scheduled btrfs backup by snapferry
+Description=Scheduled ${title} by snapferry
 
 [Timer]
 OnCalendar=${calendar}

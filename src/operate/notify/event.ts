@@ -1,12 +1,13 @@
 import { hostname } from 'node:os';
-import type { RunReport, TransferReport } from '../../backup/run-report.js';
+import { emptyReport, type RunReport, type TransferReport } from '../../backup/run-report.js';
+import { describeError, type SnapferryError } from '../../base/errors.js';
 import { plural, printable } from '../../base/text.js';
 import { formatBytes, formatSeconds } from '../../base/units.js';
 
 /** The body of a webhook. It has every key that btrfs-backup-ng sends, so receivers written for that go on working. */
 export interface RunEvent {
   version: 1;
-  event_type: 'backup_complete';
+  event_type: 'backup_complete' | 'verify_complete' | 'status_complete';
   status: 'success' | 'partial' | 'failure';
   timestamp: string;
   hostname: string;
@@ -75,6 +76,45 @@ export function describeRun(report: RunReport, startedAt: number, now: number): 
     snapshots_pruned: pruned,
     stream_bytes: done.reduce((sum, { stream_bytes }) => sum + stream_bytes, 0),
     duration_seconds: seconds,
+    errors: errors.map(({ message }) => message),
+    warnings: [...warnings],
+  };
+}
+
+/** What a `verify` or a `status` has found. */
+export interface Checked {
+  command: 'verify' | 'status';
+  /** One line on what was looked at. */
+  scope: string;
+  errors: readonly SnapferryError[];
+  /** What lies behind the errors, a line each. */
+  findings: readonly string[];
+  warnings: string[];
+}
+
+/** It has all the keys of a run's event, so that one receiver takes both. */
+export function describeCheck(
+  { command, scope, errors, findings, warnings }: Checked,
+  startedAt: number,
+  now: number,
+): RunEvent {
+  const status =
+    errors.length === 0 ? 'success' : errors.every(({ code }) => code === 'PARTIAL') ? 'partial' : 'failure';
+  const summary = `${command === 'verify' ? 'Verify' : 'Status check'} on ${hostname()} ${OUTCOMES[status]}`;
+  const lines = errors.map((error) => describeError(error).replace(/\n\s*/g, '. '));
+  const details = [
+    scope,
+    ...section('Errors', lines),
+    ...section('Found', findings),
+    ...section('Warnings', warnings),
+  ].join('\n\n');
+  return {
+    ...describeRun(emptyReport(false), startedAt, now),
+    event_type: `${command}_complete`,
+    status,
+    summary,
+    details,
+    text: `${summary}\n${details}`,
     errors: errors.map(({ message }) => message),
     warnings: [...warnings],
   };

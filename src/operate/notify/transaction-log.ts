@@ -5,13 +5,13 @@ import { unlessMissing } from '../../base/errors.js';
 import { publicJson } from '../../base/secrets.js';
 import { isRecord, parseJson } from '../../base/state-file.js';
 import { MIB } from '../../base/units.js';
-import type { RunEvent } from './event.js';
+import type { Checked, RunEvent } from './event.js';
 
 const LOG_VERSION = 1;
 const TAIL_BYTES = 4 * MIB;
 
-interface Step {
-  action: 'snapshot' | 'transfer' | 'delete' | 'error' | 'run';
+export interface Step {
+  action: 'snapshot' | 'transfer' | 'delete' | 'error' | 'run' | 'verify';
   status: 'completed' | 'partial' | 'failed' | 'skipped';
   source?: string | undefined;
   destination?: string | undefined;
@@ -39,7 +39,7 @@ const failure = (error: { code: string; message: string } | undefined): Partial<
   error: error?.message,
 });
 
-function stepsOf({ snapshots, transfers, retention, errors }: RunReport, event: RunEvent): Step[] {
+export function stepsOfRun({ snapshots, transfers, retention, errors }: RunReport, event: RunEvent): Step[] {
   return [
     ...snapshots.map(({ source, name }): Step => ({ action: 'snapshot', status: 'completed', source, snapshot: name })),
     ...transfers.map(
@@ -85,6 +85,10 @@ function stepsOf({ snapshots, transfers, retention, errors }: RunReport, event: 
   ];
 }
 
+export function stepsOfVerify({ errors: [error] }: Checked, { status, duration_seconds }: RunEvent): Step[] {
+  return [{ action: 'verify', status: RUN_STATUS[status], duration_seconds, ...failure(error) }];
+}
+
 function readTail(fd: number, most: number): string {
   const { size } = fstatSync(fd);
   const tail = Buffer.alloc(Math.min(size, most));
@@ -92,9 +96,9 @@ function readTail(fd: number, most: number): string {
 }
 
 /** One write for the whole run, so that the lines of runs side by side never mix. */
-export function appendTransactions(path: string, report: RunReport, event: RunEvent): void {
+export function appendTransactions(path: string, steps: readonly Step[], event: RunEvent): void {
   const stamp = { version: LOG_VERSION, timestamp: event.timestamp, pid: process.pid };
-  const lines = stepsOf(report, event).map((step) => `${publicJson({ ...stamp, ...step })}\n`);
+  const lines = steps.map((step) => `${publicJson({ ...stamp, ...step })}\n`);
   mkdirSync(dirname(path), { recursive: true });
   const fd = openSync(path, 'a+', 0o640);
   try {

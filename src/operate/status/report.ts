@@ -26,6 +26,11 @@ export interface TargetStatus {
   stale: boolean;
   /** The backups that a verify has found damaged. */
   damaged: string[];
+  /** All its data has been read by a verify since then. */
+  last_verify: string | null;
+  unverified: boolean;
+  /** The policy by which its server prunes it. */
+  server_keeps: string | null;
   /** The snapshots that the next run would send, besides its own. */
   pending: string[];
   free_bytes: number | null;
@@ -38,6 +43,8 @@ export interface VolumeStatus {
   source: string;
   /** Tells apart the series of one source. */
   series: string | null;
+  /** Whether the source is a store, which the job copies. */
+  is_copy: boolean;
   error?: SnapferryError | undefined;
   snapshot_count: number;
   kept: string[];
@@ -52,9 +59,38 @@ export interface VolumeStatus {
   targets: TargetStatus[];
 }
 
+/** One series in a store, as the store alone tells it. */
+export interface SeriesStatus {
+  series: string;
+  owner: { host: string; source: string } | null;
+  /** The outermost series, for that of a nested subvolume. */
+  nested_in: string | null;
+  /** For a nested subvolume that its client no longer backs up. It is never stale. */
+  gone: boolean;
+  backup_count: number;
+  newest: Newest | null;
+  stale: boolean;
+  last_verify: string | null;
+  unverified: boolean;
+  damaged: string[];
+  /** Whatever else is amiss, in words. */
+  trouble: string[];
+}
+
+export interface StoreStatus {
+  store: string;
+  /** Its path in the folder of stores. For one that is named itself, its last name. */
+  client: string;
+  error?: SnapferryError | undefined;
+  stale: boolean;
+  series: SeriesStatus[];
+}
+
 export interface StatusReport {
   time: string;
   max_age_seconds: number | null;
+  max_unverified_seconds: number | null;
   stale: boolean;
   volumes: VolumeStatus[];
+  stores: StoreStatus[];
 }

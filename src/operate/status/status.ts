@@ -1,54 +1,35 @@
 import { relative } from 'node:path';
-import { type SurveyedSeries, type SurveyedTarget, surveyJob } from '../../backup/survey.js';
+import { expandJob, type SurveyedSeries, type SurveyedTarget, surveyJob } from '../../backup/survey.js';
 import { mapLimited } from '../../base/async.js';
 import { cached } from '../../base/collections.js';
 import type { Context } from '../../base/context.js';
-import { SnapferryError, throwIfAborted } from '../../base/errors.js';
+import { asError, type SnapferryError, throwIfAborted } from '../../base/errors.js';
 import { isWithin } from '../../base/paths.js';
-import { listSome, quote } from '../../base/text.js';
-import { formatSeconds } from '../../base/units.js';
-import { withConnections } from '../../hosts/connections.js';
-import { identityOf, type Lineage } from '../../plan/identity.js';
-import type { Job, TargetConfig } from '../../plan/job.js';
+import { type Connections, withConnections } from '../../hosts/connections.js';
+import { identityOf } from '../../plan/identity.js';
+import { type Job, storeOf, type TargetConfig } from '../../plan/job.js';
 import { locationText } from '../../plan/location.js';
+import { policyText } from '../../plan/retention.js';
 import type { SpaceInfo } from '../../plan/space.js';
+import { UNNAMED_KEY } from '../../series/layouts/stored.js';
 import type { DiskState } from '../../series/state.js';
-import type { Newest, StatusReport, TargetStatus, VolumeStatus } from './report.js';
-
-interface Clock {
-  now: number;
-  maxAgeSeconds: number | undefined;
-}
-
-interface Dated {
-  name: string;
-  time: number;
-  lineage?: Lineage | undefined;
-}
+import type { FoundStore } from '../../series/store/find-stores.js';
+import { type Clock, iso, isStale, newestOf, verificationOf } from './ages.js';
+import type { StatusReport, StoreStatus, TargetStatus, VolumeStatus } from './report.js';
+import { storeStatus } from './stores.js';
 
 type Contents = Pick<
   TargetStatus,
-  'backup_count' | 'damaged' | 'kept' | 'newest' | 'pending' | 'free_bytes' | 'total_bytes'
+  | 'last_verify'
+  | 'unverified'
+  | 'backup_count'
+  | 'damaged'
+  | 'kept'
+  | 'newest'
+  | 'pending'
+  | 'free_bytes'
+  | 'total_bytes'
 >;
-
-// Two machines' clocks differ a little.
-const CLOCK_SKEW_MS = 5 * 60_000;
-
-const iso = (time: number): string => new Date(time).toISOString();
-
-/** One that is dated in the future came from a wrong clock, so it counts from when it was made here, if that is known. */
-function newestOf(item: Dated | undefined, { now }: Clock): Newest | null {
-  if (!item) return null;
-  const arrival = (item.lineage?.createdAt ?? 0) * 1000;
-  const time = item.time > now + CLOCK_SKEW_MS && arrival > 0 && arrival < item.time ? arrival : item.time;
-  return { name: item.name, time: iso(time), age_seconds: Math.max(Math.floor((now - time) / 1000), 0) };
-}
-
-/** A time in the future proves nothing. */
-function isStale(time: string | undefined, { now, maxAgeSeconds }: Clock): boolean {
-  const age = now - Date.parse(time ?? '');
-  return maxAgeSeconds !== undefined && !(age <= maxAgeSeconds * 1000 && age >= -CLOCK_SKEW_MS);
-}
 
 async function roomOf(
   measuring: Promise<SpaceInfo | undefined>,
@@ -63,7 +44,8 @@ async function roomOf(
 type Measure = (place: string, measure: () => Promise<SpaceInfo | undefined>) => ReturnType<typeof roomOf>;
 
 async function foundAt(
-  { target, backups, damaged, pending }: SurveyedTarget,
+  { target, catalog, backups, damaged, pending }: SurveyedTarget,
+  key: string,
   clock: Clock,
   measure: Measure,
 ): Promise<Contents> {
@@ -73,6 +55,7 @@ async function foundAt(
     newest: newestOf(backups.at(-1), clock),
     damaged,
     pending,
+    ...(await verificationOf(catalog, key, backups, clock)),
     ...(await measure(target.label, () => target.space())),
   };
 }
@@ -94,6 +77,8 @@ function recordedFor(disks: readonly DiskState[], run: SurveyedSeries, clock: Cl
   return {
     backup_count: null,
     damaged: [],
+    last_verify: null,
+    unverified: false,
     kept: [],
     newest: newestOf(pin, clock),
     pending,
@@ -114,7 +99,9 @@ async function targetStatus(
   const relevant = Object.entries(disks).flatMap(([identity, disk]) =>
     !open || open.identity === identity ? disk : [],
   );
-  const contents = open ? await foundAt(open, clock, measure) : recordedFor(relevant, run, clock);
+  const contents = open
+    ? await foundAt(open, run.series.layout.key, clock, measure)
+    : recordedFor(relevant, run, clock);
   const lastSuccess = relevant
     .flatMap((disk) => disk.lastSuccess ?? [])
     .sort()
@@ -122,13 +109,16 @@ async function targetStatus(
   // Where nothing changes no snapshot is taken, so an old backup is as good as the last run that found it current.
   const isCurrent =
     run.job.onlyOnChange && contents.newest !== null && contents.pending.length === 0 && !run.state.data.lastError;
+  // A copy that lacks nothing is not to blame for a client that has gone quiet.
+  const isCaughtUp = run.series.store !== undefined && contents.pending.length === 0;
   return {
     target: label,
     optional,
     reachable: open !== undefined,
     error: run.failures.get(label),
     ...contents,
-    stale: isStale(contents.newest?.time, clock) && (!isCurrent || isStale(lastSuccess, clock)),
+    server_keeps: open?.server?.keeps ? policyText(open.server.keeps) : null,
+    stale: !isCaughtUp && isStale(contents.newest?.time, clock) && (!isCurrent || isStale(lastSuccess, clock)),
     last_success: lastSuccess ?? null,
     last_error: lastError,
   };
@@ -150,6 +140,7 @@ async function volumeStatus(job: Job, run: SurveyedSeries, clock: Clock, measure
   return {
     source: series.label,
     series: layout.own?.prefix ?? layout.key,
+    is_copy: series.store !== undefined,
     snapshot_count: snapshots.length,
     kept: snapshots.map(({ time }) => iso(time)),
     newest: newestOf(snapshots.at(-1), clock),
@@ -157,7 +148,10 @@ async function volumeStatus(job: Job, run: SurveyedSeries, clock: Clock, measure
     pins: Object.entries(state.data.targets).flatMap(([target, { disks }]) =>
       Object.entries(disks).flatMap(([disk, { pin }]) => (pin ? { snapshot: pin.name, target, disk } : [])),
     ),
-    ...(await measure(series.label, () => series.host.space(series.source.path, undefined))),
+    ...(await measure(
+      series.label,
+      () => series.store?.catalog.target.space() ?? series.host.space(series.source.path, undefined),
+    )),
     last_error: state.data.lastError ?? null,
     targets,
   };
@@ -177,59 +171,59 @@ function unreadable(job: Job, error: SnapferryError, clock: Clock): VolumeStatus
   return {
     source: locationText(job.source),
     series: job.prefix ?? null,
+    is_copy: job.layout === 'store',
     error,
     stale: isStale(undefined, clock),
     ...nothing,
   };
 }
 
-/** The state of each series and its targets. What cannot be read has an `error`, and stops nothing else. */
-export function readStatus(
-  jobs: readonly Job[],
-  maxAgeSeconds: number | undefined,
-  context: Context,
-): Promise<StatusReport> {
-  const clock = { now: Date.now(), maxAgeSeconds };
-  return withConnections({ ...context, log: { ...context.log, info: context.log.debug } }, async (connections) => {
-    const perJob = await mapLimited(jobs, jobs.length, (job) =>
-      surveyJob(job, jobs, connections, async ({ runs, nested, error }) => {
-        const errors = [error ?? [], ...nested.map((each) => each.errors)].flat();
-        const rooms = new Map<string, ReturnType<Measure>>();
-        const measure: Measure = (place, space) => cached(rooms, place, () => roomOf(space()));
-        const found = await mapLimited(runs, 4, (run) => volumeStatus(job, run, clock, measure));
-        return errors[0] ? [...found, unreadable(job, errors[0], clock)] : found;
-      }),
-    );
-    throwIfAborted(context.signal);
-    const volumes = perJob.flat();
-    return {
-      time: iso(clock.now),
-      max_age_seconds: maxAgeSeconds ?? null,
-      stale: volumes.some(({ stale }) => stale),
-      volumes,
-    };
+function volumesOf(job: Job, others: readonly Job[], connections: Connections, clock: Clock): Promise<VolumeStatus[]> {
+  return surveyJob(job, others, connections, async ({ runs, nested, error }) => {
+    const errors = [error ?? [], ...nested.map((each) => each.errors)].flat();
+    const rooms = new Map<string, ReturnType<Measure>>();
+    const measure: Measure = (place, space) => cached(rooms, place, () => roomOf(space()));
+    const live = runs.filter(({ series }) => !series.isGone && series.layout.key !== UNNAMED_KEY);
+    const found = await mapLimited(live, 4, (run) => volumeStatus(job, run, clock, measure));
+    return errors[0] ? [...found, unreadable(job, errors[0], clock)] : found;
   });
 }
 
-/** Stale or damaged backups, or else a source that cannot be read. A target that is away is a state, not a failure. */
-export function statusError({ volumes, max_age_seconds: maxAge }: StatusReport): SnapferryError | undefined {
-  const stale = volumes
-    .filter((volume) => volume.stale)
-    .flatMap(({ source, targets }) =>
-      targets.length === 0
-        ? quote(source)
-        : targets.filter((each) => each.stale).map(({ target }) => `${quote(source)} at ${quote(target)}`),
-    );
-  if (stale.length > 0)
-    return new SnapferryError('STALE', `no backup from the last ${formatSeconds(maxAge ?? 0)} for ${listSome(stale)}`);
-  const damaged = volumes.flatMap(({ targets }) => targets).filter((each) => each.damaged.length > 0);
-  if (damaged.length > 0) {
-    const places = listSome([...new Set(damaged.map(({ target }) => quote(target)))]);
-    return new SnapferryError('DAMAGED', `a verify has found damaged backups in ${places}`, {
-      hint: 'Heal them with `snapferry verify --repair`, or delete them.',
-    });
-  }
-  const errors = volumes.flatMap(({ error }) => error ?? []);
-  const isPartial = errors.length > 0 && errors.length < volumes.length;
-  return isPartial ? new SnapferryError('PARTIAL', errors.map(({ message }) => message).join('\n')) : errors[0];
+async function jobStatus(
+  job: Job,
+  all: readonly Job[],
+  connections: Connections,
+  clock: Clock,
+): Promise<Pick<StatusReport, 'volumes' | 'stores'>> {
+  const others = all.filter((other) => other !== job);
+  const { jobs, stores } = await expandJob(job, connections).catch((thrown) => ({
+    jobs: [],
+    stores: [{ config: storeOf(job), path: '', error: asError(thrown) }],
+  }));
+  const surveyed = jobs.filter(({ targets }) => !stores || targets.length > 0);
+  return {
+    volumes: (await mapLimited(surveyed, 1, (each) => volumesOf(each, others, connections, clock))).flat(),
+    stores: await mapLimited<FoundStore, StoreStatus>(stores ?? [], 4, (store) =>
+      storeStatus(store, job.prefix, clock),
+    ),
+  };
+}
+
+/** The state of each series and its targets, and of each store. What cannot be read has an `error`, and stops nothing else. */
+export function readStatus(jobs: readonly Job[], limits: Omit<Clock, 'now'>, context: Context): Promise<StatusReport> {
+  const clock = { now: Date.now(), ...limits };
+  return withConnections({ ...context, log: { ...context.log, info: context.log.debug } }, async (connections) => {
+    const perJob = await mapLimited(jobs, jobs.length, (job) => jobStatus(job, jobs, connections, clock));
+    throwIfAborted(context.signal);
+    const volumes = perJob.flatMap((each) => each.volumes);
+    const stores = perJob.flatMap((each) => each.stores);
+    return {
+      time: iso(clock.now),
+      max_age_seconds: limits.maxAgeSeconds ?? null,
+      max_unverified_seconds: limits.maxUnverifiedSeconds ?? null,
+      stale: [...volumes, ...stores].some(({ stale }) => stale),
+      volumes,
+      stores,
+    };
+  });
 }

@@ -11,9 +11,10 @@ import type { TargetConfig } from '../../plan/job.js';
 import { locationText } from '../../plan/location.js';
 import type { Entry } from '../../plan/transfers.js';
 import type { Catalog, CatalogSeries } from '../../series/catalog.js';
+import type { Origin } from '../../series/origins.js';
 import { BtrfsTarget } from '../../targets/btrfs-target.js';
 import { makeTarget } from '../../targets/make-target.js';
-import { findSourceFilesystem, type Origin } from '../origin.js';
+import { findSourceFilesystem } from '../origin.js';
 
 /** A subvolume that may hold data which a backup has lost. */
 export interface Donor {

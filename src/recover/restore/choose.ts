@@ -1,12 +1,11 @@
-import type { Logger } from '../../base/context.js';
 import { SnapferryError, usageError } from '../../base/errors.js';
 import { listSome, plural, quote } from '../../base/text.js';
 import { isIntact } from '../../plan/identity.js';
 import { formatTimestamp } from '../../plan/names.js';
-import type { Backup, Entry } from '../../plan/transfers.js';
 import type { Catalog, CatalogSeries } from '../../series/catalog.js';
-import type { LeftOut } from '../../series/records.js';
-import { type Origins, pathInSource } from '../origin.js';
+import { type Chosen, seriesFor } from '../../series/nested/members.js';
+import type { Origins } from '../../series/origins.js';
+import { pathInSource } from '../origin.js';
 import { tamperingWith } from '../tampering.js';
 
 export interface Choice {
@@ -17,16 +16,6 @@ export interface Choice {
   /** The path of the source whose series is wanted. */
   ofSource?: string | undefined;
   path?: string | undefined;
-}
-
-export interface Chosen {
-  series: CatalogSeries;
-  entry: Entry;
-}
-
-export interface NestedChoice extends Chosen {
-  /** From the outermost subvolume. */
-  path: string;
 }
 
 /** Of several series, those of the source that is named, or else of the innermost one that a real path lies in. */
@@ -74,12 +63,6 @@ function chooseSeries({ target, series, claims }: Catalog, origins: Origins, cho
   );
 }
 
-/** A backup whose name fits no series stands for one of its own. */
-function seriesFor(catalog: Catalog, backup: Backup): CatalogSeries {
-  const entries = [Object.assign(backup, { time: backup.time ?? 0 })];
-  return catalog.seriesOf(backup) ?? { key: '', prefix: '', claim: undefined, entries };
-}
-
 export function chooseBackup(
   catalog: Catalog,
   origins: Origins,
@@ -105,47 +88,4 @@ export function chooseBackup(
     });
   }
   return { series, entry };
-}
-
-export interface Members {
-  /** Outer ones first. */
-  found: NestedChoice[];
-  /** The paths of the nested subvolumes that belong to it, and have no backup here. */
-  lacking: string[];
-  /** False if only names told what belongs together. */
-  isRecorded: boolean;
-  /** What the run that made it did not back up with it. */
-  leftOut: LeftOut[];
-}
-
-/** Without a record, the names and times say what belongs together. */
-function membersByName({ series }: Catalog, origins: Origins, { series: outermost, entry }: Chosen): Members {
-  const members: Members = { found: [], lacking: [], leftOut: [], isRecorded: false };
-  const ending = entry.name.slice(outermost.prefix.length);
-  for (const each of series) {
-    const { prefix, path = '' } = origins(each).nestedIn ?? {};
-    if (prefix !== outermost.prefix) continue;
-    const sameRun =
-      each.entries.find(({ name }) => name === each.prefix + ending) ??
-      each.entries.findLast(({ time }) => time === entry.time);
-    if (sameRun) members.found.push({ series: each, entry: sameRun, path });
-    else if (each.entries.some(({ time }) => time < entry.time)) members.lacking.push(path);
-  }
-  return members;
-}
-
-/** The backups of the nested subvolumes from the same run, and what it lacks. */
-export async function chooseNested(catalog: Catalog, origins: Origins, chosen: Chosen, log: Logger): Promise<Members> {
-  const { nested, leftOut = [] } = (await catalog.readRecordOf(chosen.entry.lineage, log)) ?? {};
-  const members: Members = nested
-    ? { found: [], lacking: [], leftOut, isRecorded: true }
-    : membersByName(catalog, origins, chosen);
-  for (const { path, identity } of nested ?? []) {
-    const copies = catalog.withIdentity(identity);
-    const backup = copies.find(({ lineage }) => isIntact(lineage)) ?? copies[0];
-    if (backup) members.found.push({ series: seriesFor(catalog, backup), entry: backup as Entry, path });
-    else members.lacking.push(path);
-  }
-  members.found.sort((one, other) => one.path.length - other.path.length);
-  return members;
 }

@@ -3,8 +3,9 @@ import { SnapferryError, usageError } from '../../base/errors.js';
 import { isWithin } from '../../base/paths.js';
 import { unescapeName } from '../../base/raw-names.js';
 import { quote } from '../../base/text.js';
-import { type Origin, pathInSource } from '../origin.js';
-import type { Chosen, NestedChoice } from './choose.js';
+import type { Chosen, NestedChoice } from '../../series/nested/members.js';
+import type { Origin } from '../../series/origins.js';
+import { pathInSource } from '../origin.js';
 
 /** A file or directory in one backup. */
 export interface Located extends Chosen {

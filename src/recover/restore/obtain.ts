@@ -55,7 +55,7 @@ export async function obtain(
   if (request.salvage && isInVain) return salvage(restoring, bench, wanted, cleanup);
   try {
     const fetched = await fetcher.fetch(entry, series, has, cleanup);
-    if (!request.salvage || !fetched.parent || (await openScrub(context.signal)(fetched.fd)).length === 0)
+    if (!request.salvage || !fetched.parent || (await openScrub(context.signal)(fetched.fd)).findings.length === 0)
       return fetched;
     warn(`this machine's copy of ${fetched.parent} is damaged, so it is not built on`);
     return await fetcher.fetch(entry, series, NO_LOCAL_COPY, cleanup);

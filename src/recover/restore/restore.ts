@@ -8,7 +8,7 @@ import { type Connections, withConnections } from '../../hosts/connections.js';
 import type { TargetConfig } from '../../plan/job.js';
 import { locationText } from '../../plan/location.js';
 import { openCatalog } from '../../series/open-catalog.js';
-import { readOrigins } from '../origin.js';
+import { readOrigins } from '../../series/origins.js';
 import { chooseBackup } from './choose.js';
 import { normaliseSubpath } from './locate.js';
 import type { Restored, RestoreRequest, Restoring } from './restoring.js';

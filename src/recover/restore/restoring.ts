@@ -3,8 +3,9 @@ import type { Context } from '../../base/context.js';
 import type { Connections } from '../../hosts/connections.js';
 import type { TargetConfig } from '../../plan/job.js';
 import type { Catalog } from '../../series/catalog.js';
-import type { Origins } from '../origin.js';
-import type { Choice, Chosen } from './choose.js';
+import type { Chosen } from '../../series/nested/members.js';
+import type { Origins } from '../../series/origins.js';
+import type { Choice } from './choose.js';
 
 export interface RestoreRequest extends Choice {
   /** Only this file or directory of the backup: its real path, or that from the backup's root. */

@@ -5,7 +5,7 @@ import type { TargetConfig } from '../../plan/job.js';
 import type { Entry } from '../../plan/transfers.js';
 import type { Catalog, CatalogSeries } from '../../series/catalog.js';
 import type { Problem, VerifyLevel } from '../../series/damage.js';
-import type { Origin } from '../origin.js';
+import type { Origin } from '../../series/origins.js';
 
 export interface VerifyRequest {
   level: VerifyLevel;
@@ -17,7 +17,12 @@ export interface VerifyRequest {
   repair?: boolean | undefined;
   /** With `repair`: only find out what could be repaired. */
   dryRun?: boolean | undefined;
+  /** Seconds, after which it stops. The next verify with a limit goes on from there. */
+  maxTime?: number | undefined;
 }
+
+/** By name: what was found in the stored bytes of the backups that a turn has read already. */
+export type ReadBefore = ReadonlyMap<string, Finding[]>;
 
 export interface Verdict {
   /** Whether it was compared with its snapshot. */

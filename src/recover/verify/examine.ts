@@ -1,15 +1,17 @@
 import type { Entry } from '../../plan/transfers.js';
 import { type Problem, VERIFY_LEVELS } from '../../series/damage.js';
-import type { Check, Verdict, Verdicts } from './check.js';
+import type { Check, ReadBefore, Verdict, Verdicts } from './check.js';
 import { compareWithSource } from './compare.js';
 import { checkChains, checkMetadata } from './metadata.js';
 import { checkStoredBytes } from './stored-bytes.js';
 
 /** An archive cannot be judged without those that it builds on. */
-function withChains({ catalog, series }: Check, entries: readonly Entry[]): Entry[] {
+function withChains({ catalog, series }: Check, entries: readonly Entry[], read: ReadBefore | undefined): Entry[] {
   const names = new Set(entries.map(({ name }) => name));
   for (const name of names) names.add(catalog.named(name)?.needs ?? name);
-  return series.entries.filter(({ name }) => names.has(name));
+  // Each link has a turn of its own.
+  const isDue = (link: Entry): boolean => !read?.size || read.has(link.name) || catalog.damage.has(link);
+  return series.entries.filter((entry) => names.has(entry.name) && isDue(entry));
 }
 
 /** What an earlier verify found, and this one could not have seen, still holds. */
@@ -30,14 +32,14 @@ const withoutNames = (problems: Problem[]): Problem[] => [
 ];
 
 /** Checks some backups of a series at the level that was asked for, and remembers which are damaged. */
-export async function examine(check: Check, asked: readonly Entry[]): Promise<Verdicts> {
+export async function examine(check: Check, asked: readonly Entry[], read?: ReadBefore): Promise<Verdicts> {
   const { catalog, series, request, context } = check;
-  const entries = withChains(check, asked);
+  const entries = withChains(check, asked, read);
   const verdicts: Verdicts = new Map(entries.map((entry) => [entry, { compared: false, problems: [], ofSource: [] }]));
   if (entries.length === 0) return verdicts;
   checkMetadata(check, verdicts);
   if (request.level === 'full') await compareWithSource(check, verdicts);
-  if (request.level === 'stream') await checkStoredBytes(check, verdicts, entries);
+  if (request.level === 'stream') await checkStoredBytes(check, verdicts, entries, read);
   if (request.level !== 'full') checkChains(check, verdicts);
 
   for (const [entry, verdict] of verdicts) await addRemembered(check, entry, verdict);

@@ -9,10 +9,11 @@ import { bestFormat, type Origin, tooOld } from '../../hosts/host.js';
 import { DAMAGED_METADATA } from '../../native/recovery.js';
 import { type Gap, splitTime } from '../../native/salvage.js';
 import type { StreamFormat } from '../../native/transfer.js';
-import { isIntact, type Lineage, lineageOfStream } from '../../plan/identity.js';
+import { identityOf, isIntact, type Lineage, lineageOfStream } from '../../plan/identity.js';
 import type { Backup, Entry } from '../../plan/transfers.js';
 import { gapsIfAll, type Problem } from '../../series/damage.js';
 import { readSkippedXattrNames } from '../../series/side-records.js';
+import { keepArrival } from '../../series/store/arrivals.js';
 import { ArchiveTarget } from '../../targets/archive/archive-target.js';
 import { BtrfsTarget } from '../../targets/btrfs-target.js';
 import { type Donor, type Donors, donorIn } from '../mend/donors.js';
@@ -182,6 +183,7 @@ export class Healer {
     const { target } = catalog;
     const sideText = target instanceof ArchiveTarget ? target.archiveOf(entry).manifest?.side_text : undefined;
     const [parent] = parents;
+    await keepArrival(catalog, entry, identityOf(lineage));
     const delivery = {
       snapshot: { name: entry.name, path: '', time: entry.time, lineage },
       sideFile: sideText === undefined ? undefined : { name: '', text: sideText },

@@ -1,22 +1,24 @@
-import { withCleanup } from '../../base/async.js';
 import { type Context, SILENT } from '../../base/context.js';
-import { asError, describeError, isInterruption } from '../../base/errors.js';
+import { asError, isAway, type SnapferryError, throwIfAborted } from '../../base/errors.js';
 import { listSome, quote } from '../../base/text.js';
-import { withConnections } from '../../hosts/connections.js';
+import { type Connections, withConnections } from '../../hosts/connections.js';
 import type { Finding } from '../../native/recovery.js';
 import type { TargetConfig } from '../../plan/job.js';
+import { locationText } from '../../plan/location.js';
 import type { Entry } from '../../plan/transfers.js';
-import { openCatalog } from '../../series/open-catalog.js';
-import { Donors } from '../mend/donors.js';
-import { readOrigins } from '../origin.js';
-import { chooseNested } from '../restore/choose.js';
-import type { Check, Verdict, VerifyRequest } from './check.js';
-import { examine } from './examine.js';
-import { Healer } from './repair.js';
+import { chooseNested } from '../../series/nested/members.js';
+import { type Origins, readOrigins } from '../../series/origins.js';
+import { findStores } from '../../series/store/find-stores.js';
+import { type Round, type Rounds, readRounds, writeRounds } from '../../series/store/rounds.js';
+import type { Check, VerifyRequest } from './check.js';
+import { type Healing, SeriesCheck } from './series-check.js';
+import { pendingIn, takeTurn, wholeRound } from './turns.js';
 
 type Stated = Pick<Finding, 'path' | 'problem'>;
 
-export interface BackupVerdict {
+export interface BackupVerdict extends Healing {
+  /** The store that it is in. */
+  location: string;
   name: string;
   /** Whether it was compared with its snapshot. */
   compared: boolean;
@@ -24,143 +26,186 @@ export interface BackupVerdict {
   problems: Stated[];
   /** What is wrong with its snapshot, and so could not be compared. */
   source_problems: Stated[];
-  /** With a repair, for one that was damaged: whether it is whole now, or in a dry run could be made so. */
-  repaired?: boolean | undefined;
-  not_repaired_because?: string | undefined;
 }
 
 export interface VerifyReport {
+  /** The first that was named. */
   location: string;
   level: VerifyRequest['level'];
+  /** Each store that was found, or was looked for in vain. */
+  stores: { location: string; error?: SnapferryError | undefined }[];
   backups: BackupVerdict[];
-  /** Problems of the location as a whole. */
+  /** Problems of a location as a whole. */
   problems: string[];
+  /** With a time limit: how many backups are left for later turns. */
+  unchecked: number;
+  warnings: string[];
+}
+
+/** One series to check. */
+interface Task {
+  check: Check;
+  origins: Origins;
+  asked: Entry[];
+  rounds: Rounds;
+  store: VerifyReport['stores'][number];
 }
 
 const stated = (findings: readonly Finding[]): Stated[] => [
   ...new Map(findings.map(({ path, problem }) => [`${path}\0${problem}`, { path, problem }])).values(),
 ];
 
-/** One series on its way through a verify. Its backups go by name, since the store is read again after each change. */
-class SeriesCheck {
-  readonly verdicts = new Map<string, Verdict & Pick<BackupVerdict, 'repaired' | 'not_repaired_because'>>();
+class Verifier {
+  private readonly tasks: Task[] = [];
+  private readonly startedAt = Date.now();
+  private readonly deadline: number;
+  /** The level whose rounds this verify counts towards, if any. */
+  private readonly level: keyof Rounds | undefined;
 
-  constructor(private check: Check) {}
-
-  private get damaged(): Entry[] {
-    return this.check.series.entries.filter(({ name }) => this.verdicts.get(name)?.problems.length);
+  constructor(
+    private readonly request: VerifyRequest,
+    private readonly connections: Connections,
+    private readonly report: VerifyReport,
+  ) {
+    const { level, snapshot, maxTime = Infinity } = request;
+    this.deadline = performance.now() + maxTime * 1000;
+    this.level = level === 'metadata' || snapshot !== undefined ? undefined : level;
   }
 
-  private async readAgain(): Promise<void> {
-    const { config, connections, series } = this.check;
-    const catalog = await openCatalog(config, connections);
-    const again = catalog.series.find(({ key }) => key === series.key) ?? { ...series, entries: [] };
-    this.check = { ...this.check, catalog, series: again };
+  warn(message: string): void {
+    this.connections.context.log.warning(message);
+    this.report.warnings.push(message);
   }
 
-  /** A backup that nobody asked about is reported only if it is damaged. */
-  private async examine(entries: readonly Entry[], areAskedAbout = true): Promise<void> {
-    const asked = new Set(areAskedAbout ? entries : []);
-    for (const [entry, verdict] of await examine(this.check, entries)) {
-      if (asked.has(entry) || verdict.problems.length > 0)
-        this.verdicts.set(entry.name, { ...this.verdicts.get(entry.name), ...verdict });
-    }
-  }
-
-  async run(asked: readonly Entry[]): Promise<void> {
-    await this.examine(asked);
-    if (this.damaged.length === 0) return;
-    const { catalog, request } = this.check;
-    await withCleanup(async (cleanup) => {
-      if (request.repair && !request.dryRun && (await catalog.target.mayDelete())) {
-        await catalog.target.open(true);
-        cleanup.add(() => catalog.target.close());
+  /** Finds what there is to check at a location. `isOnlyOne` says that nothing else is verified. */
+  async add(named: TargetConfig, isOnlyOne: boolean): Promise<void> {
+    const { request, connections, report } = this;
+    const { prefix, snapshot } = request;
+    const before = this.tasks.length;
+    const found = await findStores(named, connections);
+    for (const { config, catalog, error } of found) {
+      const store = { location: catalog?.target.label ?? locationText(config.location), error };
+      if (report.stores.some(({ location }) => location === store.location)) continue;
+      report.stores.push(store);
+      if (!catalog) continue;
+      const origins = await readOrigins(catalog);
+      for (const series of catalog.series) {
+        const origin = origins(series);
+        const asked = series.entries.filter(({ name }) => (snapshot ?? name) === name);
+        if (asked.length === 0 || (prefix !== undefined && ![series.prefix, origin.nestedIn?.prefix].includes(prefix)))
+          continue;
+        const check = { catalog, config, series, origin, request, connections, context: connections.context };
+        this.tasks.push({
+          check,
+          origins,
+          asked,
+          store,
+          rounds: this.level ? await readRounds(catalog, series.key) : {},
+        });
       }
-      // Later backups may share the damage, also those that have arrived meanwhile.
-      await this.readAgain();
-      const { entries } = this.check.series;
-      const later = entries.slice(Math.max(entries.indexOf(this.damaged[0] as Entry), 0));
-      await this.examine(
-        later.filter(({ name }) => !this.verdicts.has(name)),
-        false,
+      const where = isOnlyOne && found.length === 1 ? '' : ` in ${quote(store.location)}`;
+      for (const { name } of prefix === undefined && snapshot === undefined ? catalog.others : [])
+        report.problems.push(`${quote(name)}${where} has a name that fits no series, so it was not verified`);
+    }
+    const isKnown = ({ catalog }: (typeof found)[number]): boolean =>
+      !catalog || this.tasks.some(({ store }) => store.location === catalog.target.label);
+    if (this.tasks.length === before && !found.some(isKnown))
+      report.problems.push(`no backup was found${isOnlyOne ? '' : ` in ${quote(locationText(named.location))}`}`);
+  }
+
+  private roundOf({ rounds }: Task): Round {
+    return (this.level && rounds[this.level]) || { checked: {} };
+  }
+
+  private async check(task: Task, series: SeriesCheck): Promise<void> {
+    const { level, startedAt, deadline, request, report } = this;
+    const { catalog, context } = task.check;
+    const save = (round: Round): Promise<void> =>
+      writeRounds(catalog, task.check.series.key, { ...task.rounds, [level ?? '']: round }, context.log);
+    if (level && request.maxTime !== undefined) {
+      const round = this.roundOf(task);
+      report.unchecked += await takeTurn(series, round, { startedAt, deadline }, async () =>
+        request.dryRun ? undefined : save(round),
       );
-      if (request.repair) await this.repair();
-    });
-  }
-
-  /** A check names only so much at once, and a healed archive heals its chain, so this goes on while it gets further. */
-  private async repair(): Promise<void> {
-    const { request } = this.check;
-    const donors = await Donors.find({ ...this.check, places: request.sources ?? [] });
-    const tried = new Set<string>();
-    const damageOf = ({ name }: Entry): string => JSON.stringify([name, this.verdicts.get(name)?.problems]);
-    for (;;) {
-      const due = this.damaged.filter((entry) => !tried.has(damageOf(entry)));
-      const known = new Map(this.damaged.map(({ name }) => [name, this.verdicts.get(name)?.problems ?? []]));
-      const healer = new Healer(this.check, donors, known);
-      let hasChanged = false;
-      for (const entry of due) {
-        if (hasChanged && this.check.catalog.target.isChained) break;
-        tried.add(damageOf(entry));
-        hasChanged = ((await this.heal(healer, entry)) && !request.dryRun) || hasChanged;
-      }
-      if (!hasChanged) return;
-      const names = this.damaged.map(({ name }) => name);
-      await this.readAgain();
-      await this.examine(this.damaged);
-      for (const verdict of names.flatMap((name) => this.verdicts.get(name) ?? [])) {
-        verdict.repaired = verdict.problems.length === 0;
-        verdict.not_repaired_because = verdict.repaired
-          ? undefined
-          : (verdict.not_repaired_because ?? 'it is damaged again');
-      }
+    } else {
+      await series.run(task.asked);
+      if (level && !request.dryRun) await save(wholeRound(task.asked, startedAt));
     }
+    // An archive's record may need the key, which the lower levels do without.
+    const mayRead = !task.check.origin.nestedIn && (request.level === 'full' || !catalog.target.isChained);
+    const entry = task.asked.at(-1) as Entry;
+    const { lacking = [] } = mayRead
+      ? await chooseNested(catalog, task.origins, { series: task.check.series, entry }, SILENT)
+      : {};
+    if (lacking.length > 0)
+      this.warn(`${entry.name} lacks the backups of its nested subvolumes ${listSome(lacking.map(quote))}`);
   }
 
-  /** Returns whether it was replaced. */
-  private async heal(healer: Healer, entry: Entry): Promise<boolean> {
-    const { catalog, context, request } = this.check;
-    const note = (repaired: boolean, reason?: string): unknown =>
-      Object.assign(this.verdicts.get(entry.name) ?? {}, { repaired, not_repaired_because: reason });
-    try {
-      const isWhole = await healer.heal(entry, Boolean(this.verdicts.get(entry.name)?.ofSource.length));
-      note(isWhole, isWhole ? undefined : 'no sound copy of some of the damaged data was found');
-      if (isWhole && !request.dryRun) await catalog.damage.forget([entry], context.log);
-      return true;
-    } catch (thrown) {
-      if (isInterruption(asError(thrown))) throw thrown;
-      note(false, describeError(asError(thrown)).replace('\n  ', '. '));
-      return false;
+  async run(): Promise<void> {
+    const { tasks, report, request } = this;
+    const inTurns = this.level !== undefined && request.maxTime !== undefined;
+    const waitingSince = (task: Task): number => {
+      const { begun, completed } = this.roundOf(task);
+      const time = Date.parse(completed ?? '');
+      return begun ? -1 : time <= this.startedAt ? time : 0;
+    };
+    if (inTurns) tasks.sort((one, other) => waitingSince(one) - waitingSince(other));
+    let hasBegun = false;
+    for (const task of tasks) {
+      if (task.store.error) continue;
+      if (inTurns && hasBegun && performance.now() >= this.deadline) {
+        report.unchecked += pendingIn(this.roundOf(task), task.asked).length;
+        continue;
+      }
+      const series = new SeriesCheck(task.check);
+      try {
+        await this.check(task, series);
+        hasBegun = true;
+      } catch (thrown) {
+        throwIfAborted(this.connections.context.signal);
+        task.store.error = asError(thrown);
+      }
+      for (const [name, { problems, ofSource, ...rest }] of series.verdicts)
+        report.backups.push({
+          location: task.store.location,
+          name,
+          ...rest,
+          problems: stated(problems),
+          source_problems: stated(ofSource),
+        });
     }
   }
 }
 
-export function verifyLocation(config: TargetConfig, request: VerifyRequest, context: Context): Promise<VerifyReport> {
+/** Each location is a store or a folder of stores. One that cannot be checked has an `error`, and stops no other. */
+export function verifyLocations(
+  configs: readonly TargetConfig[],
+  request: VerifyRequest,
+  context: Context,
+): Promise<VerifyReport> {
   return withConnections(context, async (connections) => {
-    const { level, prefix, snapshot } = request;
-    const catalog = await openCatalog(config, connections);
-    const origins = await readOrigins(catalog);
-    const backups: BackupVerdict[] = [];
-    for (const series of catalog.series) {
-      const origin = origins(series);
-      const asked = series.entries.filter(({ name }) => (snapshot ?? name) === name);
-      const entry = asked.at(-1);
-      if (!entry || (prefix !== undefined && ![series.prefix, origin.nestedIn?.prefix].includes(prefix))) continue;
-      const check = new SeriesCheck({ catalog, config, series, origin, request, connections, context });
-      await check.run(asked);
-      for (const [name, { problems, ofSource, ...rest }] of check.verdicts)
-        backups.push({ name, ...rest, problems: stated(problems), source_problems: stated(ofSource) });
-      // An archive's record may need the key, which the lower levels do without.
-      const mayRead = !origin.nestedIn && (level === 'full' || !catalog.target.isChained);
-      const lacking = mayRead ? (await chooseNested(catalog, origins, { series, entry }, SILENT)).lacking : [];
-      if (lacking.length > 0)
-        context.log.warning(`${entry.name} lacks the backups of its nested subvolumes ${listSome(lacking.map(quote))}`);
+    const lists = { stores: [], backups: [], problems: [], warnings: [] };
+    const report: VerifyReport = { location: '', level: request.level, unchecked: 0, ...lists };
+    const verifier = new Verifier(request, connections, report);
+    for (const config of configs) {
+      const location = locationText(config.location);
+      try {
+        if (config.location.kind === 'shell' && configs.length > 1)
+          verifier.warn(`${quote(location)} cannot be read back, so it is not verified`);
+        else await verifier.add(config, configs.length === 1);
+      } catch (thrown) {
+        throwIfAborted(context.signal);
+        const error = asError(thrown);
+        if (config.optional && (isAway(error) || error.code === 'NOT_FOUND'))
+          verifier.warn(`skipping the optional target ${quote(location)}: ${error.message}`);
+        else report.stores.push({ location, error });
+      }
     }
-    const strangers = prefix === undefined && snapshot === undefined ? catalog.others : [];
-    const problems = strangers.map(
-      ({ name }) => `${quote(name)} has a name that fits no series, so it was not verified`,
-    );
-    if (backups.length === 0) problems.push('no backup was found');
-    return { location: catalog.target.label, level, backups, problems };
+    const [first] = configs;
+    report.location =
+      (configs.length === 1 && report.stores.length === 1 && report.stores[0]?.location) ||
+      (first ? locationText(first.location) : '');
+    await verifier.run();
+    return report;
   });
 }

@@ -13,6 +13,8 @@ export interface SeriesSnapshot extends Snapshot {
   copyAs?: string | undefined;
   /** For such a copy: the UUID of what its original was taken of. */
   takenOf?: string | null;
+  /** For an archive: the name of the one that its stream builds on. */
+  needs?: string | undefined;
   /** For one that this run has taken. */
   record?: SnapshotRecord | undefined;
 }

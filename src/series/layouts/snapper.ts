@@ -25,6 +25,19 @@ export function snapperNumber(name: string): number | undefined {
   return /^\d+(_\d+)?\/snapshot$/.test(name) ? Number.parseInt(name, 10) : undefined;
 }
 
+/** snapper reuses the number of a deleted last snapshot. The backup of the earlier one stays; the new one gets `_N`. */
+export function renumberTaken(snapshots: SeriesSnapshot[], backups: readonly Backup[]): void {
+  const holders = new Map<string, Set<string>>();
+  for (const { name, lineage } of backups)
+    holders.set(name, (holders.get(name) ?? new Set<string>()).add(identityOf(lineage)));
+  for (const snapshot of snapshots) {
+    const number = Number.parseInt(snapshot.name, 10);
+    const isTaken = (): boolean =>
+      [...(holders.get(snapshot.name) ?? [])].some((holder) => holder !== identityOf(snapshot.lineage));
+    for (let sequence = 1; isTaken(); sequence++) snapshot.name = `${number}_${sequence}/snapshot`;
+  }
+}
+
 /** snapper's `<folder>/<number>/snapshot`. They are sent as they are, and never changed or pruned. */
 export class SnapperLayout implements Layout {
   readonly key = SNAPPER_KEY;
@@ -98,18 +111,7 @@ export class SnapperLayout implements Layout {
     });
   }
 
-  /** snapper reuses the number of a deleted last snapshot. The backup of the earlier one stays; the new one gets `_N`. */
-  reconcile(snapshots: SeriesSnapshot[], backups: readonly Backup[]): void {
-    const holders = new Map<string, Set<string>>();
-    for (const { name, lineage } of backups)
-      holders.set(name, (holders.get(name) ?? new Set<string>()).add(identityOf(lineage)));
-    for (const snapshot of snapshots) {
-      const number = Number.parseInt(snapshot.name, 10);
-      const isTaken = (): boolean =>
-        [...(holders.get(snapshot.name) ?? [])].some((holder) => holder !== identityOf(snapshot.lineage));
-      for (let sequence = 1; isTaken(); sequence++) snapshot.name = `${number}_${sequence}/snapshot`;
-    }
-  }
+  reconcile = renumberTaken;
 
   async keepPins(snapshots: readonly SeriesSnapshot[], pinned: ReadonlySet<string>): Promise<void> {
     // btrfs-progs cannot give a copy its original's identity, without which it is no use as a parent.

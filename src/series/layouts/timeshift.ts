@@ -5,7 +5,7 @@ import { identityOf, isIntact } from '../../plan/identity.js';
 import { type Aged, inOrder } from '../../plan/order.js';
 import type { Layout, SeriesSnapshot } from './layout.js';
 
-const SIDE_FILE = 'info.json';
+export const TIMESHIFT_SIDE_FILE = 'info.json';
 const WIDEST_ZONE_GAP_MS = 26 * 3_600_000;
 
 export const timeshiftKey = (member: string): string => `timeshift-${member}`;
@@ -50,7 +50,9 @@ export class TimeshiftLayout implements Layout {
   async list(): Promise<SeriesSnapshot[]> {
     const root = join(this.folder, 'snapshots');
     const originals = (await this.host.subvolumes(root, 2)).filter(({ name }) => this.timeOf(name));
-    const texts = await this.host.readFiles(originals.map(({ name }) => join(root, dirname(name), SIDE_FILE)));
+    const texts = await this.host.readFiles(
+      originals.map(({ name }) => join(root, dirname(name), TIMESHIFT_SIDE_FILE)),
+    );
     const byName = new Map<string, Aged & { snapshot: SeriesSnapshot }>();
     for (const copy of await this.copies()) byName.set(copy.name, { ...copy, snapshot: copy });
     for (const [index, original] of originals.entries()) {
@@ -61,7 +63,7 @@ export class TimeshiftLayout implements Layout {
       const copyAs = `timeshift-${name.replace('/', '+')}`;
       const time = exactTime(this.timeOf(name) ?? 0, text);
       const toCopy = { name, path: join(root, name), lineage: { ...original, readOnly: false }, copyAs };
-      const sideFile = { name: SIDE_FILE, text };
+      const sideFile = { name: TIMESHIFT_SIDE_FILE, text };
       const snapshot = { ...(byName.get(name)?.snapshot ?? toCopy), time, takenOf, sideFile, sendable: true };
       // The original says more about its age than a copy does.
       byName.set(name, { time, lineage: original, snapshot });

@@ -1,5 +1,6 @@
 import { relative } from 'node:path';
 import { asError, SnapferryError } from '../../base/errors.js';
+import { globPattern } from '../../base/paths.js';
 import { listSome, quote } from '../../base/text.js';
 import type { Place } from '../../hosts/host.js';
 import type { Job } from '../../plan/job.js';
@@ -27,9 +28,9 @@ export async function makeNestedSeries(
   source: Place,
   path: string,
 ): Promise<Series> {
-  const { host, folder } = outermost;
+  const { host, folder, home } = outermost;
   const layout = new NativeLayout(folder, new SeriesNames(nestedPrefix(own.prefix, path), own.format));
-  return { ...(await makeSeries(host, source, folder, layout)), nestedIn: { prefix: own.prefix, path } };
+  return { ...(await makeSeries(host, source, folder, layout)), home, nestedIn: { prefix: own.prefix, path } };
 }
 
 async function openNested({ path, uuid }: Inner, outermost: Series, own: SeriesNames): Promise<Series> {
@@ -80,6 +81,14 @@ function warningsFor(unexpected: readonly LeftOut[], { layout }: Series, label: 
 export async function findNested(outermost: Series, job: Job, otherJobs: readonly Job[]): Promise<NestedSeries> {
   const { live, layout, host } = outermost;
   const result: NestedSeries = { series: [], errors: [], leftOut: [], warnings: [] };
+  const excludes = job.excludes.map(globPattern);
+  for (const series of outermost.store?.nested ?? []) {
+    const path = series.nestedIn?.path ?? '';
+    const way = path.split('/').map((_name, index, names) => names.slice(0, index + 1).join('/'));
+    if (way.some((step) => excludes.some((pattern) => pattern.test(step))))
+      result.leftOut.push({ path, reason: 'excluded' });
+    else result.series.push(series);
+  }
   if (!live?.subvolume) return result;
   const own = job.recursive ? layout.own : undefined;
   const inside = new Inside(outermost, live.path, job, otherJobs);

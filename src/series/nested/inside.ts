@@ -4,7 +4,8 @@ import { globPattern, isWithin } from '../../base/paths.js';
 import { type Host, OUTSTANDING_FILE, PRIVATE_FOLDER } from '../../hosts/host.js';
 import { parseMountInfo } from '../../hosts/mount-table.js';
 import type { Job } from '../../plan/job.js';
-import { type BtrfsLocation, locationText } from '../../plan/location.js';
+import { type BtrfsLocation, locationText, sshOf } from '../../plan/location.js';
+import { requireBtrfs } from '../../plan/parse-location.js';
 import { peekAtClaims } from '../claims.js';
 import { isSnapperName } from '../layouts/snapper.js';
 import type { Series } from '../series.js';
@@ -43,13 +44,17 @@ export class Inside {
     this.filesystem = series.owner.filesystem;
     this.excludes = job.excludes.map((glob) => globPattern(isWithin(glob, top) ? relative(top, glob) : glob));
     const isHere = (location: BtrfsLocation): boolean =>
-      locationText({ ...location, path: '/' }) === locationText({ ...job.source, path: '/' });
+      locationText({ ...location, path: '/' }) === locationText({ ...requireBtrfs(job.source), path: '/' });
     const targets = job.targets.flatMap(({ location }) =>
-      location.kind === 'btrfs' && !location.ssh === !job.source.ssh ? location.path : [],
+      location.kind === 'btrfs' && !location.ssh === !sshOf(job.source) ? location.path : [],
     );
     this.stores = [series.folder, ...targets];
     this.volumes = new Map(
-      otherJobs.filter(({ source }) => isHere(source)).map((other) => [liveOf(other.source), other]),
+      otherJobs.flatMap((other) =>
+        other.layout !== 'store' && other.source.kind === 'btrfs' && isHere(other.source)
+          ? [[liveOf(other.source), other]]
+          : [],
+      ),
     );
   }
 

@@ -1,6 +1,6 @@
 import { shortHash } from '../../base/paths.js';
 import { nestedStem } from '../../plan/names.js';
-import type { Series } from '../series.js';
+import type { NestedIn } from '../claims.js';
 
 const LONGEST_NESTED_PART = 60;
 
@@ -12,6 +12,13 @@ export function nestedPrefix(prefix: string, path: string): string {
 }
 
 /** For a nested subvolume's snapshot or backup: the name of the outermost one from the same run. */
-export function outerNameOf({ nestedIn, layout }: Series, name: string): string {
-  return (nestedIn?.prefix ?? '') + name.slice(layout.own?.prefix.length);
+export function outerNameOf(nestedIn: NestedIn | undefined, name: string): string {
+  return nestedIn ? nestedIn.prefix + name.slice(nestedPrefix(nestedIn.prefix, nestedIn.path).length) : name;
 }
+
+/** Whether a series with this prefix can be of that nested subvolume. A client can claim it of any. */
+export const belongsIn = (prefix: string, nestedIn: NestedIn | undefined): nestedIn is NestedIn =>
+  nestedIn !== undefined && nestedPrefix(nestedIn.prefix, nestedIn.path) === prefix;
+
+/** Without the `_N` that tells apart names with one timestamp. */
+export const withoutCounter = (name: string): string => name.replace(/_\d+$/, '');

@@ -4,9 +4,9 @@ import { asError, SnapferryError, usageError } from '../../base/errors.js';
 import { findProgram } from '../../base/process.js';
 import { isRecord, parseJson, readState } from '../../base/state-file.js';
 import { quote } from '../../base/text.js';
-import type { SinkLeg } from '../../hosts/carry.js';
+import type { Receipt, SinkLeg } from '../../hosts/carry.js';
 import type { Connections } from '../../hosts/connections.js';
-import { type Lock, PRIVATE_FOLDER } from '../../hosts/host.js';
+import { ARCHIVES_IDENTITY, type Lock, PRIVATE_FOLDER } from '../../hosts/host.js';
 import { acquire } from '../../hosts/locks.js';
 import type { StreamFormat } from '../../native/transfer.js';
 import { lineageOfStream } from '../../plan/identity.js';
@@ -17,13 +17,12 @@ import type { SpaceInfo } from '../../plan/space.js';
 import type { Backup, Snapshot } from '../../plan/transfers.js';
 import type { Delivery, Target, TargetSite, Verification } from '../target.js';
 import { findDamagedFiles, openArchive } from './download.js';
-import { decoder, encoders, encryptor, filterText } from './filters.js';
-import { type Archive, readInventory } from './inventory.js';
+import { decoder, encoders, encryptor, filterText, isEncryptedText } from './filters.js';
+import { type Archive, encryptionOf, readInventory } from './inventory.js';
 import { MANIFEST, manifestName } from './manifest.js';
 import type { Store } from './store.js';
 import { JOURNAL_SUFFIX, parseJournal, Upload } from './upload.js';
 
-const IDENTITY_RECORD = 'identity.json';
 const REMOVING_SUFFIX = '.removing';
 
 const recordName = (name: string): string => `${PRIVATE_FOLDER}/${name}`;
@@ -31,9 +30,10 @@ const recordName = (name: string): string => `${PRIVATE_FOLDER}/${name}`;
 const namesFiles = (record: string): boolean => /^record-|\.(flags|skipped-xattrs)\.json$/.test(record);
 
 /** An archive that is made anew is compressed as it was, and never loses its encryption. */
-function settingsLike({ name, encodings, manifest }: Archive, settings: ArchiveSettings): ArchiveSettings {
+function settingsLike(archive: Archive, settings: ArchiveSettings): ArchiveSettings {
+  const { name, encodings, manifest } = archive;
   if (!manifest) throw new SnapferryError('UNSUPPORTED', `${quote(name)} is another tool's archive`);
-  const tool = encodings.find((ending) => ending === 'age' || ending === 'gpg');
+  const tool = encryptionOf(archive);
   if (tool && !settings.encrypt) throw usageError(`${quote(name)} is encrypted, so --${tool}-recipient is needed`);
   const compress = ARCHIVE_COMPRESSIONS.find(
     (each) => encoders({ ...settings, compress: each, encrypt: undefined }).endings[0] === encodings[0],
@@ -58,7 +58,7 @@ export class ArchiveTarget implements Target {
 
   /** A store has no filesystem UUID to go by, so it gets one of its own on first use. */
   private async identity(): Promise<string | undefined> {
-    const data = parseJson((await this.readRecords([IDENTITY_RECORD]))[0] ?? '');
+    const data = parseJson((await this.readRecords([ARCHIVES_IDENTITY]))[0] ?? '');
     return isRecord(data) && typeof data.uuid === 'string' ? data.uuid : undefined;
   }
 
@@ -86,7 +86,7 @@ export class ArchiveTarget implements Target {
       const lock = await acquire(() => this.store.tryLock(), quote(this.label), wait, this.connections.context);
       try {
         if (!(await this.identity()))
-          await this.writeRecord(IDENTITY_RECORD, `${JSON.stringify({ version: 1, uuid: randomUUID() })}\n`);
+          await this.writeRecord(ARCHIVES_IDENTITY, `${JSON.stringify({ version: 1, uuid: randomUUID() })}\n`);
         await this.finishRemovals();
         return lock;
       } catch (thrown) {
@@ -102,15 +102,16 @@ export class ArchiveTarget implements Target {
     this.lock = undefined;
   }
 
+  folders = (): Promise<string[]> => this.store.folders();
   listRecords = async (): Promise<string[]> => [...(await this.store.list(PRIVATE_FOLDER)).keys()];
   removeRecords = (names: string[], unflushed?: boolean): Promise<void> =>
     this.store.remove(names.map(recordName), unflushed);
   sideTexts = async (names: string[]): Promise<(string | undefined)[]> =>
     names.map((name) => this.archives.get(name)?.manifest?.side_text);
 
-  async readRecords(names: string[]): Promise<(string | undefined)[]> {
+  async readRecords(names: string[], asStored = false): Promise<(string | undefined)[]> {
     const decrypt = (text: string | undefined): Promise<string> | string | undefined => {
-      if (!text?.startsWith('-----BEGIN ')) return text;
+      if (text === undefined || asStored || !isEncryptedText(text)) return text;
       return filterText(decoder(text.startsWith('-----BEGIN AGE') ? 'age' : 'gpg', this.config.archive), text);
     };
     return mapLimited(await this.store.read(names.map(recordName)), 4, async (text) => decrypt(text));
@@ -168,19 +169,53 @@ export class ArchiveTarget implements Target {
     return new Upload(this.store, settings, delivery, signal, replaced?.manifest).start();
   }
 
-  archiveOf({ name }: Backup): Archive {
+  /** Takes an archive of another store as it is stored there, which needs no key. */
+  async receiveAsStored(
+    from: ArchiveTarget,
+    backup: Pick<Backup, 'name'>,
+    delivery: Delivery,
+    signal: AbortSignal,
+    onProgress?: (bytes: number) => void,
+  ): Promise<Receipt> {
+    const archive = from.archiveOf(backup);
+    const { manifest } = archive;
+    if (!manifest)
+      throw usageError(
+        `${quote(backup.name)} is encrypted by another tool, so --${encryptionOf(archive)}-recipient is needed`,
+      );
+    return new Upload(this.store, this.config.archive, delivery, signal).copy(from.store, manifest, onProgress);
+  }
+
+  archiveOf({ name }: Pick<Backup, 'name'>): Archive {
     const archive = this.archives.get(name);
     if (!archive) throw new SnapferryError('NOT_FOUND', `${quote(this.label)} has no archive ${quote(name)}`);
     return archive;
   }
 
+  /** False once a prune has taken it, which can happen while it is read. */
+  async stillHas({ name }: Pick<Backup, 'name'>): Promise<boolean> {
+    const { manifest, parts } = this.archiveOf({ name });
+    const file = manifest ? manifestName(name) : (parts[0]?.[0]?.file ?? '');
+    return (await this.store.list('', file)).has(file);
+  }
+
   /** The stream of one archive, decoded. */
-  async send(backup: Backup, signal: AbortSignal, salvage = false): Promise<ReturnType<typeof openArchive>> {
+  async send(
+    backup: Pick<Backup, 'name'>,
+    signal: AbortSignal,
+    salvage = false,
+  ): Promise<ReturnType<typeof openArchive>> {
     return openArchive(this.store, this.archiveOf(backup), this.config.archive, signal, salvage);
   }
 
-  findDamage(backup: Backup, signal: AbortSignal): Promise<Archive['defects']> {
-    return findDamagedFiles(this.store, this.archiveOf(backup), signal);
+  /** With `part`, it reads only that one. */
+  findDamage(backup: Backup, signal: AbortSignal, part?: number): Promise<Archive['defects']> {
+    const { parts, defects } = this.archiveOf(backup);
+    return findDamagedFiles(
+      this.store,
+      { parts: part === undefined ? parts : parts.slice(part, part + 1), defects },
+      signal,
+    );
   }
 
   /** Moving the manifest away hides the archive in one step, and needs no free space. */

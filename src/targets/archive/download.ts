@@ -2,7 +2,7 @@ import { closeSync } from 'node:fs';
 import { asError, failureOf, SnapferryError } from '../../base/errors.js';
 import { quote } from '../../base/text.js';
 import type { SourceLeg } from '../../hosts/carry.js';
-import { copyBytes } from '../../native/recovery.js';
+import { type Copied, type CopySpec, copyBytes } from '../../native/recovery.js';
 import { makePipe } from '../../native/system.js';
 import type { ArchiveSettings } from '../../plan/job.js';
 import { decoder, type Filter, startPipeline } from './filters.js';
@@ -10,23 +10,34 @@ import type { Archive } from './inventory.js';
 import type { StoredFile } from './manifest.js';
 import type { Store } from './store.js';
 
-/** Copies a stored file to `to`, if given. Returns whether it matches its checksum. */
-async function fetch(
+/** Reads a stored file to its end. */
+export async function download(
   store: Store,
   { file, sha256 }: StoredFile,
-  to: number | undefined,
+  how: Omit<CopySpec, 'from'>,
   signal: AbortSignal,
-  pastDamage = false,
-): Promise<boolean> {
-  const link = await store.download(file, signal, pastDamage);
-  const copied = await copyBytes({ from: link.fd, to, sha256: sha256 !== undefined, pastDamage }, signal).catch(
+): Promise<Copied> {
+  const link = await store.download(file, signal, how.pastDamage);
+  const copied = await copyBytes({ ...how, from: link.fd, sha256: sha256 !== undefined }, signal).catch(
     async (thrown) => {
       await link.abort();
       throw thrown;
     },
   );
   await link.finish();
-  return sha256 === undefined || copied.digest === sha256;
+  return copied;
+}
+
+/** Copies a stored file to `to`, if given. Returns whether it matches its checksum. */
+async function fetch(
+  store: Store,
+  stored: StoredFile,
+  to: number | undefined,
+  signal: AbortSignal,
+  pastDamage = false,
+): Promise<boolean> {
+  const { digest } = await download(store, stored, { to, pastDamage }, signal);
+  return stored.sha256 === undefined || digest === stored.sha256;
 }
 
 /** Reads every file of an archive, and returns those that are damaged. */
@@ -51,6 +62,12 @@ export function damagedError(defects: Archive['defects']): SnapferryError {
     'DAMAGED',
     defects.map(({ file, problem }) => `the archive file ${quote(file)} is damaged: ${problem}`).join('\n'),
   );
+}
+
+/** So that a copy goes on without that archive, as after a snapshot with bad blocks. */
+export function asUnreadable(error: SnapferryError): SnapferryError {
+  const isDamage = ['DAMAGED', 'STREAM_CORRUPT', 'STREAM_TRUNCATED'].includes(error.code) || error.errno === 'EIO';
+  return isDamage ? new SnapferryError('UNREADABLE', error.message, error) : error;
 }
 
 async function decodePart(

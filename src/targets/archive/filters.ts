@@ -114,3 +114,5 @@ export function startPipeline(filters: readonly Filter[], signal: AbortSignal, i
   };
   return { input: first.write, output: read, failure };
 }
+
+export const isEncryptedText = (text: string): boolean => text.startsWith('-----BEGIN ');

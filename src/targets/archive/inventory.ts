@@ -1,6 +1,7 @@
 import { append } from '../../base/collections.js';
 import type { Logger } from '../../base/context.js';
 import { isRecord, parseJson, readState } from '../../base/state-file.js';
+import type { StreamCost } from '../../plan/space.js';
 import { MANIFEST, MANIFEST_SUFFIX, type Manifest, type StoredFile } from './manifest.js';
 import type { Store } from './store.js';
 
@@ -19,6 +20,9 @@ export interface Archive {
   defects: { file: string; problem: string }[];
   manifest: Manifest | undefined;
 }
+
+export const encryptionOf = ({ encodings }: Archive): string | undefined =>
+  encodings.find((ending) => ending === 'age' || ending === 'gpg');
 
 export interface Inventory {
   archives: Archive[];
@@ -113,4 +117,10 @@ export async function readInventory(
   for (const archive of archives)
     archive.needs &&= byUuid.get(archive.manifest?.parent_uuid ?? archive.needs) ?? archive.needs;
   return { archives, strays };
+}
+
+/** An archive tells only the length of its stream, and another tool's not even that. */
+export function costOfArchive({ manifest, parts }: Archive): StreamCost {
+  const bytes = manifest?.stream_bytes ?? parts.flat().reduce((sum, { size = 0 }) => sum + size, 0);
+  return { streamBytes: bytes, dataBytes: bytes, metadataBytes: 0, exact: manifest !== undefined };
 }

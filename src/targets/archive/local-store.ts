@@ -34,6 +34,7 @@ export class LocalStore implements Store {
   }
 
   tryLock = (): Promise<Lock | undefined> => this.host.tryLock(this.pathOf(LOCK_FILE));
+  folders = (): Promise<string[]> => this.host.listFiles(this.directory, true);
   read = (names: string[]): Promise<(string | undefined)[]> => this.host.readFiles(names.map(this.pathOf));
   write = (name: string, text: string): Promise<void> => this.host.writeFile(this.pathOf(name), text);
   remove = (names: string[], unflushed?: boolean): Promise<void> =>

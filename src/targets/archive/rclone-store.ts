@@ -66,6 +66,12 @@ export class RcloneStore implements Store {
     return new Map(files.filter(({ Name }) => Name.startsWith(start)).map(({ Name, Size }) => [Name, Size]));
   }
 
+  async folders(): Promise<string[]> {
+    const result = await this.start(['lsjson', '--dirs-only', '--no-modtime', '--no-mimetype'], [this.remote]);
+    const found: { Name: string }[] = result.status === DIRECTORY_NOT_FOUND ? [] : JSON.parse(requireSuccess(result));
+    return found.map(({ Name }) => Name);
+  }
+
   /** One rclone for all of them, since each start takes a while. */
   async read(names: string[]): Promise<(string | undefined)[]> {
     if (names.length === 0) return [];

@@ -38,6 +38,7 @@ export class SshStore implements Store {
 
   prepare = (): Promise<void> => this.files.prepareFolder(this.directory);
   tryLock = (): Promise<Lock | undefined> => this.locks.tryLock(this.pathOf(LOCK_FILE));
+  folders = (): Promise<string[]> => this.files.listFiles(this.directory, true);
   read = (names: string[]): Promise<(string | undefined)[]> => this.files.readFiles(names.map(this.pathOf));
   write = (name: string, text: string): Promise<void> => this.files.writeFile(this.pathOf(name), text);
   remove = (names: string[], unflushed?: boolean): Promise<void> =>

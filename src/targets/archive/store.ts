@@ -1,4 +1,4 @@
-import type { Lock } from '../../hosts/host.js';
+import { type Lock, PRIVATE_FOLDER, STORE_LOCK } from '../../hosts/host.js';
 import type { SpaceInfo } from '../../plan/space.js';
 import type { TargetSite } from '../target.js';
 
@@ -20,6 +20,7 @@ export interface Store {
   tryLock(): Promise<Lock | undefined>;
   /** The size of each file in `folder`, or of those whose names begin with `start`. None if it does not exist. */
   list(folder: string, start?: string): Promise<Map<string, number>>;
+  folders(): Promise<string[]>;
   read(names: string[]): Promise<(string | undefined)[]>;
   /** The file appears whole or not at all. */
   write(name: string, text: string): Promise<void>;
@@ -31,4 +32,4 @@ export interface Store {
   space(): Promise<SpaceInfo | undefined>;
 }
 
-export const LOCK_FILE = '.snapferry/target.lock';
+export const LOCK_FILE = `${PRIVATE_FOLDER}/${STORE_LOCK}`;

@@ -11,9 +11,9 @@ import { makePipe } from '../../native/system.js';
 import { identityOf } from '../../plan/identity.js';
 import type { ArchiveSettings } from '../../plan/job.js';
 import type { Delivery } from '../target.js';
-import { damagedError, findDamagedFiles } from './download.js';
+import { damagedError, download, findDamagedFiles } from './download.js';
 import { encoders, startPipeline } from './filters.js';
-import { MANIFEST, type Manifest, manifestName, partName } from './manifest.js';
+import { MANIFEST, type Manifest, manifestName, partName, type StoredFile } from './manifest.js';
 import type { Store } from './store.js';
 
 interface Part {
@@ -155,7 +155,9 @@ export class Upload {
     if (defects.length > 0) throw damagedError(defects);
   }
 
-  private async publish(): Promise<void> {
+  /** `original` describes the parts, if they were copied as they are stored. */
+  private async publish(original?: Manifest): Promise<void> {
+    const encodings = original?.encodings ?? this.encoding.endings;
     const { snapshot, parent, format, sideFile } = this.delivery;
     const { parts } = this.journal;
     const staged = await this.stagedSizes();
@@ -165,18 +167,18 @@ export class Upload {
     const stored = parts.map(({ size, sha256 }, index) => {
       if (staged.get(this.stagedName(index)) !== size)
         throw new SnapferryError('INCOMPLETE', `the store does not have all of ${quote(this.stagedName(index))}`);
-      return { file: partName(stem, this.encoding.endings, index, parts.length), size, sha256 };
+      return { file: partName(stem, encodings, index, parts.length), size, sha256 };
     });
     const manifest: Manifest = {
       name: snapshot.name,
       time: new Date(snapshot.time).toISOString(),
       uuid: identityOf(snapshot.lineage),
-      ctransid: String(snapshot.lineage.ctransid),
+      ctransid: String(snapshot.lineage.receivedUuid ? snapshot.lineage.stransid : snapshot.lineage.ctransid),
       parent: parent?.copies[0]?.name ?? null,
       parent_uuid: parent ? identityOf(parent.snapshot.lineage) : null,
-      stream_version: format.version,
-      stream_bytes: parts.reduce((sum, { plain }) => sum + plain.bytes, 0),
-      encodings: this.encoding.endings,
+      stream_version: original?.stream_version ?? format.version,
+      stream_bytes: original?.stream_bytes ?? parts.reduce((sum, { plain }) => sum + plain.bytes, 0),
+      encodings,
       size: parts.reduce((sum, { size }) => sum + size, 0),
       parts: stored,
       side_text: sideFile?.text,
@@ -203,6 +205,42 @@ export class Upload {
     const kept =
       journal && interrupted ? [this.journalName, ...journal.parts.map((_part, index) => this.stagedName(index))] : [];
     await this.store.remove([...(await this.stagedSizes()).keys()].filter((name) => !kept.includes(name)));
+  }
+
+  private async copyPart(from: Store, stored: StoredFile): Promise<Part> {
+    const { signal, delivery } = this;
+    const link = await this.store.upload(this.stagedName(this.journal.parts.length), signal);
+    const limits = { bytesPerSecond: delivery.link.bytesPerSecond, writeTimeoutMs: stallMs(delivery.link) };
+    const { bytes, digest } = await download(from, stored, { to: link.fd, ...limits }, signal).catch(async (thrown) => {
+      throw (await failureOf(() => link.abort())) ?? thrown;
+    });
+    await link.finish();
+    if (digest !== stored.sha256) throw damagedError([{ file: stored.file, problem: 'it does not match its SHA-256' }]);
+    this.wireBytes += bytes;
+    return { plain: { bytes: 0, digest: '' }, size: bytes, sha256: digest };
+  }
+
+  /** In place of a stream: the parts of an archive in another store, byte for byte. */
+  async copy(from: Store, original: Manifest, onProgress?: (bytes: number) => void): Promise<Receipt> {
+    const { journal } = this;
+    const size = original.parts.reduce((sum, part) => sum + (part.size ?? 0), 0);
+    const asStream = (bytes: number): number => Math.round((original.stream_bytes * bytes) / Math.max(size, 1));
+    journal.recipe = JSON.stringify(original.parts);
+    journal.parts = await this.recover();
+    const resumed = journal.parts.reduce((sum, part) => sum + part.size, 0);
+    try {
+      for (const stored of original.parts.slice(journal.parts.length)) {
+        journal.parts.push(await this.copyPart(from, stored));
+        await this.store.write(this.journalName, JSON.stringify(journal));
+        onProgress?.(asStream(resumed + this.wireBytes));
+      }
+      if (this.delivery.verify) await this.readBack();
+      await this.publish(original);
+      return { skippedXattrCount: 0, skippedXattrs: [], resumedBytes: asStream(resumed), wireBytes: this.wireBytes };
+    } catch (thrown) {
+      await failureOf(() => this.cleanUpAfter(asError(thrown)));
+      throw thrown;
+    }
   }
 
   async start(): Promise<SinkLeg> {
