@@ -1,40 +1,20 @@
 import { readdirSync } from 'node:fs';
 import fc from 'fast-check';
 import { expect, test } from 'vitest';
-import { decodeMessage, encodeMessage } from '../../src/hosts/serve/messages.js';
-import { GREETING, OPERATIONS } from '../../src/hosts/serve/protocol.js';
+import { OPERATIONS } from '../../src/hosts/serve/protocol.js';
 import { json, succeed } from '../support/cli.js';
 import { makePair, onCleanup, scratch, shown, snapshot, subvolumesOn, visible } from '../support/disk.js';
 import { dropRecords, recordsIn } from '../support/pasts.js';
-import { BIN, sh, start } from '../support/shell.js';
+import { sh } from '../support/shell.js';
 import { startSshd } from '../support/sshd.js';
 import { COMMAND, encode, frame, little, streamOf, UUID, uuidBytes } from '../support/streams.js';
+import { expectForbidden, request, talk } from '../support/talk.js';
 import { manifest } from '../support/tree.js';
 
 const link = { compress: false, stallSeconds: 0 };
 const format = { version: 2, compressed: false };
 const query = { patterns: ['**'], prefix: '', ignoreCase: false };
 const firstByteOf = (path) => ({ path, start: 0, end: 1 });
-const request = (op, args) => encodeMessage({ version: 1, op, args });
-
-/** Gives a server all of `input`, and returns its replies. */
-async function talk(flags, input: Buffer[]) {
-  const { child, finished } = start(process.execPath, [BIN, 'serve', ...flags], { input: Buffer.concat(input) });
-  let output = '';
-  child.stdout.setEncoding('latin1').on('data', (text) => {
-    output += text;
-  });
-  const { status, stderr } = await finished;
-  const bytes = Buffer.from(output, 'latin1');
-  const replies = [];
-  for (let at = GREETING.length; at < bytes.length; at += 5 + bytes.readUInt32LE(at + 1)) {
-    expect('MA', 'no stream data may be sent').toContain(output[at]);
-    if (output[at] === 'M')
-      replies.push(decodeMessage(bytes.subarray(at + 5, at + 5 + bytes.readUInt32LE(at + 1)).toString()));
-  }
-  return { status, stderr, replies: replies.slice(1) };
-}
-
 /** A root with one backup, which holds symlinks to another client's data beside it. */
 async function makeRoot() {
   const { home, targetDisk, dest: root } = makePair();
@@ -45,16 +25,6 @@ async function makeRoot() {
   sh`ln -s ${outside} ${root}/link; btrfs -q subvolume create ${root}/live`;
   const state = () => [manifest(targetDisk.path, '--skip=.snapferry'), subvolumesOn(targetDisk.path)];
   return { home, root, outside, secret, name, backup: `${root}/${name}`, state };
-}
-
-async function expectForbidden(flags, requests) {
-  const { replies } = await talk(
-    flags,
-    requests.map(([op, args]) => request(op, args)),
-  );
-  expect(replies.map(({ error }, index) => [requests[index], error?.code])).toEqual(
-    requests.map((each) => [each, 'FORBIDDEN']),
-  );
 }
 
 const receiving = (directory, more = {}) => ({
@@ -144,6 +114,16 @@ test('an append-only client cannot replace a backup, nor any client a writable s
   const { root, name } = await makeRoot();
   await expectForbidden(['--root', root, '--append-only'], [['receive', receiving(root, { name, replace: true })]]);
   await expectForbidden(['--root', root], [['receive', receiving(root, { name: 'live', replace: true })]]);
+});
+
+test('a confined client deletes no writable subvolume, not even an empty one, by any request', async () => {
+  const { root } = await makeRoot();
+  await expectForbidden(['--root', root], [['removeFiles', { paths: [`${root}/live`] }]]);
+  const { replies } = await talk(
+    ['--root', root],
+    [request('receive', receiving(root, { name: 'live/new' })), frame('E')],
+  );
+  expect([replies[0].error.code, visible(root).includes('live')]).toEqual(['STREAM_TRUNCATED', true]);
 });
 
 test('a confined client can list, and build on, only the subvolumes under its root', async () => {
