@@ -178,12 +178,20 @@ async function runGuarded(given: Job, all: readonly Job[], connections: Connecti
   }
 }
 
-/** Runs jobs side by side. Failures are in the report, and one job's stops no other. */
+/** Runs jobs side by side, and then the copies in turn. Failures are in the report, and one job's stops no other. */
 export async function runJobs(jobs: readonly Job[], parallel: number, context: Context): Promise<RunReport> {
   for (const { source, steps, layout } of jobs) if (steps.snapshot && layout !== 'store') requireBtrfs(source);
   return withConnections(context, async (connections) => {
     const report = emptyReport(jobs.some((job) => job.dryRun));
-    await mapLimited(jobs, parallel, (job) => runGuarded(job, jobs, connections, report));
+    const runOne = (job: Job): Promise<void> => runGuarded(job, jobs, connections, report);
+    const isCopy = ({ layout }: Job): boolean => layout === 'store';
+    await mapLimited(
+      jobs.filter((job) => !isCopy(job)),
+      parallel,
+      runOne,
+    );
+    // A store may be the target of another job, and is then copied with what that one has brought.
+    await mapLimited(jobs.filter(isCopy), 1, runOne);
     const pruning = jobs.filter(({ steps, dryRun }) => steps.prune && !dryRun);
     if (pruning.length > 0) await sweepRestoreBases(foldersWithRestores(pruning), context.log);
     return report;

@@ -144,6 +144,7 @@ function targetFrom(table: TargetTable, inherited: readonly (Rules | undefined)[
       archive: overlay(DEFAULT_TARGET.archive, {
         compress,
         encrypt: encryptionFrom(table, isArchive, remarks),
+        ageIdentities: table.age_identity,
         fullEvery: table.full_every,
         fullAfterSeconds: table.full_after,
         partBytes: table.part_size,

@@ -84,6 +84,7 @@ const target = table({
   rate_limit: parsed(parseSize),
   encrypt: choice(['none', 'age', 'gpg', 'openssl_enc', 'openssl']),
   age_recipient: texts,
+  age_identity: texts,
   gpg_recipient: texts,
   gpg_keyring: text,
   openssl_cipher: text,

@@ -64,6 +64,9 @@ const SUFFIX = '.source.json';
 /** Stands for a source without a UUID, as the top level of a converted filesystem is. */
 const NO_UUID = 'none';
 
+/** Goes before the key in the state of a copy. A client may write a source's state, but not this. */
+export const COPY_OF = 'copy-of-';
+
 export const keyOfStateFile = (file: string): string | undefined =>
   file.endsWith(SUFFIX) ? file.slice(0, -SUFFIX.length) : undefined;
 
@@ -85,7 +88,8 @@ function pinsIn({ targets }: SourceStateData): Pins {
 
 /** What the copies of a series in a store need as their next parents. */
 export async function pinsInStore({ target, files }: Catalog<Shelf>, key: string, log: Logger): Promise<Pins> {
-  const data = files.has(key + SUFFIX) ? await readNote(target, FORMAT, key + SUFFIX, log) : undefined;
+  const file = COPY_OF + key + SUFFIX;
+  const data = files.has(file) ? await readNote(target, FORMAT, file, log) : undefined;
   return data ? pinsIn(data) : new Map();
 }
 
@@ -107,6 +111,16 @@ export class SourceState {
     const [text] = await home.host.readFiles([path]);
     const data = readState(FORMAT, text, path, log) ?? { source, origins: [], targets: {} };
     return new SourceState(home.host, path, data, text);
+  }
+
+  /** An earlier release kept the disks of a store's copies as it keeps those of a source. They stay enrolled. */
+  static async loadForCopy(home: Series['home'], key: string, source: string, log: Logger): Promise<SourceState> {
+    const state = await SourceState.load(home, COPY_OF + key, source, log);
+    const earlier =
+      state.savedText === undefined ? await SourceState.load(home, key, source, log).catch(() => undefined) : undefined;
+    for (const [label, { disks }] of Object.entries(earlier?.data.targets ?? {}))
+      for (const identity of Object.keys(disks)) state.disk(label, identity);
+    return state;
   }
 
   async save(): Promise<void> {

@@ -1,6 +1,5 @@
 import { writeFileSync } from 'node:fs';
 import { setTimeout as sleep } from 'node:timers/promises';
-import fc from 'fast-check';
 import { expect, test } from 'vitest';
 import { json, startSnapferry, succeed } from '../support/cli.js';
 import { makeDisk, onCleanup, scratch, subvolumesOn, visible } from '../support/disk.js';
@@ -9,9 +8,10 @@ import { subvolume } from '../support/pasts.js';
 import { sh } from '../support/shell.js';
 import { startSshd } from '../support/sshd.js';
 import { expectBackupOf } from '../support/tree.js';
+import { IS_LONG, randomFrom, seeds } from './campaign.js';
 
 const CLIENTS = 10;
-const ROUNDS = process.env.SNAPFERRY_CAMPAIGN === 'long' ? 30 : 3;
+const ROUNDS = IS_LONG ? 30 : 3;
 /** A second run may meet the lock of one that was killed, or a prune a backup that is being copied. */
 const EXCUSED = /another run is using|cannot delete the subvolume .*not permitted/;
 
@@ -20,8 +20,7 @@ test('ten clients push at once while the server prunes, copies and verifies, wit
 }, async () => {
   const [pool, nas, off] = [makeDisk({ size: '4G' }), makeDisk({ size: '4G' }), makeDisk({ size: '4G' })];
   const server = await startSshd(scratch(), onCleanup);
-  const chances = fc.sample(fc.noBias(fc.nat(99)), { seed: Number(process.env.SNAPFERRY_SEED ?? 1), numRuns: 1000 * ROUNDS });
-  const chance = (): number => (chances.pop() ?? 99) / 100;
+  const chance = randomFrom(seeds(1)[0]);
   const clients = Array.from({ length: CLIENTS }, (_, index) => {
     const [home, store, key] = [`${pool.path}/${index}`, `${nas.path}/${index}`, `${server.directory}/key${index}`];
     subvolume(home, `${home}/inner`);
@@ -74,7 +73,7 @@ test('ten clients push at once while the server prunes, copies and verifies, wit
   );
   isBusy = false;
   await Promise.all(chores);
-  if (ROUNDS > 3) console.log(`${ROUNDS * CLIENTS} pushes, and ${kills} kills`);
+  if (IS_LONG) console.log(`${ROUNDS * CLIENTS} pushes, and ${kills} kills`);
   expect([faults, kills > 0]).toEqual([[], true]);
 
   await Promise.all(
@@ -87,7 +86,8 @@ test('ten clients push at once while the server prunes, copies and verifies, wit
     }),
   );
   await succeed('copy', '--wait', nas.path, off.path);
-  await succeed('prune', '--wait', '-n', 1, nas.path);
+  const { retention } = await succeed('prune', '--wait', '-n', 1, nas.path);
+  expect(retention.filter(({ action, reasons }) => action === 'keep' && !reasons.includes('the newest'))).toEqual([]);
   for (const [index, { home, store }] of clients.entries()) {
     const copy = `${off.path}/${index}`;
     expect([outerIn(store).length, nestedIn(store).length]).toEqual([1, 1]);

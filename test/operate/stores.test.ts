@@ -23,7 +23,7 @@ test.each(['here', 'confined', 'btrfs-progs'])(
     await succeed('-p', 'inside-', '--exclude', '**', home, `raw://${home}/files`);
     await push(2, store, asIf({ host: 'laptop' }));
     snapshot(home, `${home}/.snapshots/old-20200101-000000`);
-    sh`mkdir -p ${nas.path}/site/empty; ln -s laptop ${nas.path}/link`;
+    sh`mkdir -p ${nas.path}/site/empty; ln -s laptop ${nas.path}/a-link`;
     subvolume(`${nas.path}/site/desk`);
     await succeed('-S', '-p', 'old-', home, `${nas.path}/site/desk`);
     const folder = await reach(way, nas.path);

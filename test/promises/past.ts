@@ -47,7 +47,8 @@ export async function liveOn(machine: Machine): Promise<void> {
     snapferry run -c pool/config.toml; sleep 1
     echo again >> pool/home/greeting; snapferry run -c pool/config.toml
     mkdir pool/units; snapferry install --timer daily -c pool/config.toml --unit-dir pool/units
-    snapferry restore --no-incremental backups/btrfs pool/restored`);
+    snapferry restore --no-incremental backups/btrfs pool/restored
+    snapferry copy backups/btrfs backups/second; snapferry verify backups/second; snapferry prune -n 1 backups/second`);
   await machine.run(`btrfs -q subvolume create pool/system; btrfs -q subvolume create pool/system/.snapshots
     ${snapperSnapshot(1)}; snapferry pool/system/.snapshots backups/snapper
     ${timeshiftSnapshot(1)}; snapferry pool/timeshift-btrfs backups/timeshift`);

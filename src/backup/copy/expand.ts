@@ -1,10 +1,9 @@
 import { join, resolve } from 'node:path';
 import { SILENT } from '../../base/context.js';
-import { asError, isInterruption, SnapferryError } from '../../base/errors.js';
+import { asError, isInterruption, SnapferryError, usageError } from '../../base/errors.js';
 import { isWithin } from '../../base/paths.js';
 import { quote } from '../../base/text.js';
 import type { Connections } from '../../hosts/connections.js';
-import { PRIVATE_FOLDER } from '../../hosts/host.js';
 import { type Job, storeOf } from '../../plan/job.js';
 import {
   type BtrfsLocation,
@@ -13,10 +12,9 @@ import {
   locationWithin,
   type StoreLocation,
 } from '../../plan/location.js';
-import { defaultPrefix, seriesKey } from '../../plan/names.js';
+import { defaultPrefix, SeriesNames, seriesKey } from '../../plan/names.js';
 import { peekAtClaims } from '../../series/claims.js';
 import { DEFAULT_FOLDER, resolveSeries } from '../../series/resolve.js';
-import { keyOfStateFile } from '../../series/state.js';
 import { type FoundStore, findStores, hasOtherFolders, holdsBackups } from '../../series/store/find-stores.js';
 
 export interface Expansion {
@@ -38,7 +36,9 @@ async function lacksSnapshots(job: Job, { ssh, path }: BtrfsLocation, connection
     if (claimed.includes(wanted) || job.prefix !== undefined || claimed.length === 0) return claimed.includes(wanted);
     return !(await host.listFiles(path)).some((name) => name.startsWith(wanted));
   }
-  if ((await host.listFiles(join(path, DEFAULT_FOLDER, PRIVATE_FOLDER)).catch(() => [])).some(keyOfStateFile))
+  // The usual case takes one listing.
+  const names = new SeriesNames(job.prefix ?? defaultPrefix(path), job.timestampFormat);
+  if ((await host.listFiles(join(path, DEFAULT_FOLDER)).catch(() => [])).some((name) => names.parse(name)))
     return false;
   for (const { layout, folder } of await resolveSeries(job, connections, SILENT).catch(() => [])) {
     // The backups of snapper's snapshots look like those, but for their claim.
@@ -62,9 +62,10 @@ async function isPlainlyMeant(
   if (job.steps.snapshot || stores[0]?.path === '') return true;
   const host = await connections.host(ssh, job.ssh);
   if (!(await host.probe(path)).subvolume || !(await hasOtherFolders(host, path, stores))) return true;
-  connections.context.log.warning(
-    `${quote(locationText(job.source))} is taken for a source. To work on the backups in it, use --layout store.`,
-  );
+  const doubt = `${quote(locationText(job.source))} has data of its own, so it is taken for a source`;
+  const wayOut = 'To work on the backups in it, use --layout store.';
+  if (job.storeRetention) throw usageError(`${doubt}, and it has no snapshots to prune`, wayOut);
+  connections.context.log.warning(`${doubt}. ${wayOut}`);
   return false;
 }
 
@@ -86,7 +87,7 @@ async function storesOf(job: Job, connections: Connections): Promise<FoundStore[
     ? await find()
     : await lacksSnapshots(job, source, connections)
         .then((lacks) => (lacks ? find() : []))
-        .catch((thrown) => (isInterruption(asError(thrown)) ? Promise.reject(thrown) : []));
+        .catch((thrown) => (job.storeRetention || isInterruption(asError(thrown)) ? Promise.reject(thrown) : []));
   const isStore = ({ catalog, config }: FoundStore): boolean =>
     catalog !== undefined && holdsBackups(catalog) && catalog.target.label === locationText(config.location);
   if (!found.some(isStore)) return isCertain ? found : undefined;

@@ -71,7 +71,16 @@ function withLockedTargets(run: Pick<SeriesRun, 'job' | 'series' | 'snapshots' |
 export async function loadSeries(scope: JobScope, series: Series, outermost?: SeriesRun): Promise<SeriesRun> {
   const { context, shared } = scope;
   const { host, layout, owner } = series;
-  const state = await SourceState.load(series.home, layout.key, owner.source, context.log);
+  // Where snapshots are copied from their own folder, the pins must be those that their source sees.
+  const holdsBackups =
+    series.store &&
+    (series.store.claim || series.store.catalog.entriesOf(layout.key).every(({ lineage }) => lineage.receivedUuid));
+  const state = await (holdsBackups ? SourceState.loadForCopy : SourceState.load)(
+    series.home,
+    layout.key,
+    owner.source,
+    context.log,
+  );
   const outstanding = series.store ? {} : (outermost?.outstanding ?? (await readOutstanding(series)));
   const read = (): Promise<Catalog<BtrfsFolder>> =>
     Catalog.read(new BtrfsFolder(host, series.folder), { depth: 1, naming: namingOf({ series, state }) }, context.log);

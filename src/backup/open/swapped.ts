@@ -48,7 +48,9 @@ export async function refuseSwapped(scope: JobScope, series: Series): Promise<vo
         'The source comes first. To get data back, use `snapferry restore`; if this is meant, use --adopt. Nothing was written.',
       );
   }
-  if (series.layout.own && claims.some(({ owner }) => !isSameSource(owner, series.owner)))
+  const holdsBackups = series.layout.own && claims.some(({ owner }) => !isSameSource(owner, series.owner));
+  // A source may be a target too, so this is said only before its first snapshot.
+  if (holdsBackups && (await series.host.listFiles(series.folder)).length === 0)
     warn(
       scope,
       `${quote(series.label)} holds backups, which its snapshots leave out. To send those on, use \`snapferry copy\`.`,

@@ -15,6 +15,7 @@ import { keyOfClaimFile } from '../../series/claims.js';
 import { withoutCounter } from '../../series/nested/names.js';
 import { privatePath, readNote, readRecord } from '../../series/records.js';
 import { skippedRecord } from '../../series/side-records.js';
+import { COPY_OF } from '../../series/state.js';
 import { isArrivalNote, noteLate } from '../../series/store/arrivals.js';
 import { PRUNED_SUFFIX } from '../../series/store/pruned.js';
 import { ROUNDS_SUFFIX } from '../../series/store/rounds.js';
@@ -32,6 +33,7 @@ const IDENTITY = /[\da-f]{8}(?:-[\da-f]{4}){3}-[\da-f]{12}/;
 const isServersOwn = (file: string): boolean =>
   [CLOSED_FILE, ARCHIVES_IDENTITY].includes(file) ||
   isArrivalNote(file) ||
+  file.startsWith(COPY_OF) ||
   file.endsWith(PRUNED_SUFFIX) ||
   file.endsWith(ROUNDS_SUFFIX);
 

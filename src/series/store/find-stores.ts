@@ -1,4 +1,4 @@
-import { join, relative } from 'node:path';
+import { basename, join, relative } from 'node:path';
 import { asError, hasErrno, isInterruption, SnapferryError, throwIfAborted } from '../../base/errors.js';
 import { isWithin } from '../../base/paths.js';
 import { quote } from '../../base/text.js';
@@ -40,6 +40,7 @@ class Finder {
   readonly found: FoundStore[] = [];
   readonly waiting: Folder[] = [];
   private readonly seen = new Set<string>();
+  private top: string | undefined;
 
   constructor(private readonly connections: Connections) {}
 
@@ -47,7 +48,9 @@ class Finder {
   private async mayEnter({ config: { location, ssh }, path }: Folder): Promise<boolean> {
     if (location.kind !== 'btrfs') return true;
     const { subvolume, path: real } = await (await this.connections.host(location.ssh, ssh)).probe(location.path);
-    if (this.seen.has(real)) return false;
+    this.top ??= real;
+    // A store goes by its own name, and not by that of a symlink beside it.
+    if (this.seen.has(real) || (isWithin(real, this.top) && real !== join(this.top, path))) return false;
     this.seen.add(real);
     return path === '' || !(subvolume?.readOnly || subvolume?.receivedUuid);
   }
@@ -125,7 +128,9 @@ export async function findStores(config: TargetConfig, connections: Connections)
     await finder.visit(folder).catch((thrown) => {
       const error = asError(thrown);
       if (isInterruption(error)) throw error;
-      // Others are passed over, such as lost+found, or a symlink that a confined client may not follow.
+      if (hasErrno(error, 'EACCES') && basename(folder.path) !== 'lost+found')
+        connections.context.log.warning(`${error.message}, so it is not searched for stores`);
+      // Others are passed over, such as a symlink that a confined client may not follow.
       if (hasErrno(error, 'EIO', 'EUCLEAN', 'ESTALE') || error.code === 'COMMAND_FAILED')
         found.push({ ...folder, error });
     });
@@ -150,7 +155,9 @@ export async function hasOtherFolders(host: Host, directory: string, stores: rea
   for (const { entries } of top?.series ?? []) for (const { name } of entries) leading.add(name.split('/')[0]);
   for (const name of await host.listFiles(directory, true)) {
     if (name.startsWith('.') || leading.has(name) || top?.named(name)?.lineage.readOnly) continue;
-    if ((await host.listFiles(join(directory, name)).catch(() => [])).length > 0) return true;
+    // A client's first push begins with only a private folder.
+    const inside = await host.listFiles(join(directory, name)).catch(() => []);
+    if (inside.length > 0 && !inside.includes(PRIVATE_FOLDER)) return true;
   }
   return false;
 }

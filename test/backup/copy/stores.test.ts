@@ -1,4 +1,4 @@
-import { readdirSync } from 'node:fs';
+import { readdirSync, writeFileSync } from 'node:fs';
 import { expect, test } from 'vitest';
 import { markedFile, reach, rot } from '../../recover/rot.js';
 import { json, startSnapferry, succeed } from '../../support/cli.js';
@@ -24,7 +24,7 @@ test.each([
     const { home, store, off, spare, push } = makeNas({ nested: true });
     sh`echo x > ${home}/inner/flagged; chattr +d ${home}/inner/flagged; mkdir ${off}`;
     await push(1, store, asIf({ host: 'laptop' }));
-    const [from, to] = [await reach(fromWay, store), await reach(toWay, off, '--append-only')];
+    const [from, to] = [await reach(fromWay, store, '--read-only'), await reach(toWay, off, '--append-only')];
     expect(parentsOf(await succeed('copy', from, to))).toEqual([false, false]);
     await push(1, store, asIf({ host: 'laptop' }));
     expect(await succeed('copy', from, to)).toMatchObject({
@@ -237,8 +237,8 @@ test('a subvolume with data of its own is not taken for a folder of stores', asy
   subvolume(`${source.path}/data`);
   sh`mkdir ${source.path}/data/photos; touch ${source.path}/data/photos/one`;
   for (const _ of [1, 2]) await succeed(P, home, `${source.path}/data/backups`);
-  expect((await succeed('prune', '-n', 1, `${source.path}/data`)).stderr).toContain('--layout store');
-  await succeed('transfer', `${source.path}/data`, spare.path);
+  expect((await json('prune', '-n', 1, `${source.path}/data`)).error.hint).toContain('--layout store');
+  expect((await succeed('transfer', `${source.path}/data`, spare.path)).stderr).toContain('--layout store');
   expect([visible(`${source.path}/data/backups`).length, visible(spare.path)]).toEqual([2, []]);
   await succeed('prune', '--layout', 'store', '-n', 1, `${source.path}/data`);
   expect(visible(`${source.path}/data/backups`)).toHaveLength(1);
@@ -270,4 +270,21 @@ test("a config file's copy runs with the rest, and prunes the store only by a po
   await succeed('run', '-c', pruning);
   expect(visible(store)).toEqual(visible(off).slice(1));
   expect((await json('copy', '-c', writeConfig(volume(home, [off])))).error.code).toBe('USAGE');
+});
+
+test("a copy takes over the disks that an earlier release enrolled for the store's transfers", async () => {
+  const { store, off, spare, push } = makeNas();
+  await push();
+  const earlier = { version: 1, source: store, origins: [], targets: { [off]: { disks: { another: {} } } } };
+  writeFileSync(`${store}/.snapferry/series-home-.source.json`, JSON.stringify(earlier));
+  expect([(await json('copy', store, off)).error.code, visible(spare.path)]).toEqual(['TARGET_ABSENT', []]);
+  await succeed('copy', '--adopt', store, off);
+});
+
+test('snapshots that are copied from their own folder are pinned for their source', async () => {
+  const { home, off, push } = makeNas();
+  await push(1, '-T');
+  await succeed('copy', home, off);
+  await push(2, '-T', '-N', 1);
+  expect(parentsOf(await push(1, '-N', 1, off))).toEqual([true, true]);
 });

@@ -26,6 +26,7 @@ test("nothing can be attached to an earlier backup, and the server's own notes c
     'series-home-.pruned.json',
     'series-home-.verified.json',
     'closed.json',
+    'copy-of-series-home-.source.json',
     'identity.json',
     `arrived-v1_${'0'.repeat(36)}_1_1.json`,
   ];

@@ -68,6 +68,15 @@ test("a prune waits for a client's lock, prunes the other stores meanwhile, and 
   expect(outerIn(foreign)).toHaveLength(1);
 });
 
+test('a folder is pruned while a client makes its first push, and after it was once taken for a source', async () => {
+  const { nas, store, push } = makeNas();
+  await push(2);
+  await succeed('prune', '--layout', 'native', nas.path);
+  sh`mkdir -p ${nas.path}/new/.snapferry; test -d ${nas.path}/.snapshots`;
+  await succeed('prune', '-n', 1, nas.path);
+  expect(visible(store)).toHaveLength(1);
+});
+
 test('a prune of a store does not go on into the stores inside it', async () => {
   const { store, push } = makeNas();
   await push(2, store, `${store}/inside`);
