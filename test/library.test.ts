@@ -1,10 +1,10 @@
 import { expect, test } from 'vitest';
-import { estimate, list, restore, run, SnapferryError } from '../src/index.js';
+import { copy, estimate, list, restore, run, SnapferryError } from '../src/index.js';
 import { makeDisk, makePair, visible } from './support/disk.js';
 import { sh } from './support/shell.js';
 import { expectSameTree } from './support/tree.js';
 
-test('the library backs up with progress, can be stopped, and estimates, lists and restores', async () => {
+test('the library backs up with progress, can be stopped, and estimates, lists, copies and restores', async () => {
   const { home, folder, dest } = makePair();
   sh`head -c 20M /dev/urandom > ${home}/large`;
   const controller = new AbortController();
@@ -27,7 +27,10 @@ test('the library backs up with progress, can be stopped, and estimates, lists a
   expect([transfer.stream_bytes, lines.length]).toEqual([total_transfer_bytes, 1]);
   expect((await list({ locations: [dest] })).locations[0].items).toHaveLength(1);
   const to = `${makeDisk().path}/home`;
-  await restore({ backups: dest, to });
+  expect((await copy({ from: dest, to: [`${dest}-copy`], verify: true })).transfers).toMatchObject([
+    { verified: 'files' },
+  ]);
+  await restore({ backups: `${dest}-copy`, to });
   expectSameTree(to, `${folder}/${transfer.snapshot}`);
   await expect(restore({ backups: dest, to })).rejects.toBeInstanceOf(SnapferryError);
 });

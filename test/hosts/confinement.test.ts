@@ -5,10 +5,10 @@ import { OPERATIONS } from '../../src/hosts/serve/protocol.js';
 import { json, succeed } from '../support/cli.js';
 import { makePair, onCleanup, scratch, shown, snapshot, subvolumesOn, visible } from '../support/disk.js';
 import { dropRecords, recordsIn } from '../support/pasts.js';
+import { expectForbidden, request, talk } from '../support/server/talk.js';
 import { sh } from '../support/shell.js';
 import { startSshd } from '../support/sshd.js';
 import { COMMAND, encode, frame, little, streamOf, UUID, uuidBytes } from '../support/streams.js';
-import { expectForbidden, request, talk } from '../support/talk.js';
 import { manifest } from '../support/tree.js';
 
 const link = { compress: false, stallSeconds: 0 };

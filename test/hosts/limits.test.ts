@@ -9,9 +9,9 @@ import {
   REQUEST_LIMIT,
 } from '../../src/hosts/serve/messages.js';
 import { makePair, scratch, snapshot } from '../support/disk.js';
+import { request, talk } from '../support/server/talk.js';
 import { sh } from '../support/shell.js';
 import { frame } from '../support/streams.js';
-import { request, talk } from '../support/talk.js';
 
 const IN_LITTLE_MEMORY = ['sh', '-c', 'ulimit -c 0; ulimit -v 2000000; exec "$@"', 'sh'];
 

@@ -21,6 +21,8 @@ test.each([
   ['estimates.md', '--check-space'],
   ['verify.md', '--repair'],
   ['verify.md', '--verify'],
+  ['verify.md', '--max-time'],
+  ['copy.md', '--dry-run'],
   ['archives.md', 'age-keygen'],
   ['scripting.md', '--json'],
 ])('the example in %s with %s runs', async (page, marker) => {
@@ -30,7 +32,9 @@ test.each([
   await succeed(home, dest);
   const paths = {
     '/mnt/backup': dest,
+    '/mnt/offsite': `${pool}/offsite`,
     '/mnt/pool/home': `${pool}/home`,
+    '/mnt/pool': pool,
     '/mnt/usb': files,
     '/root/': `${files}/`,
     '/tmp/': `${files}/`,

@@ -1,10 +1,13 @@
-import { readFileSync } from 'node:fs';
+import { readdirSync, readFileSync, writeFileSync } from 'node:fs';
 import { expect, test, vi } from 'vitest';
 import { SILENT } from '../../src/base/context.js';
 import { readKnownTarget } from '../../src/series/known-targets.js';
 import { foldersWithRestores } from '../../src/series/restore-base.js';
 import { json, succeed } from '../support/cli.js';
-import { makeDisk, makePair, onCleanup, scratch, snapshot, visible } from '../support/disk.js';
+import { makeDisk, makePair, onCleanup, scratch, shown, snapshot, visible } from '../support/disk.js';
+import { dropRecords } from '../support/pasts.js';
+import { makeNas, nestedIn, outerIn, restoredVersions } from '../support/server/nas.js';
+import { request, talk } from '../support/server/talk.js';
 import { ROOT, sh } from '../support/shell.js';
 
 // What a release stored must open in every later one. These files are never regenerated.
@@ -118,4 +121,40 @@ test("version 1's note of damage still marks its archive, and its note of a rest
   vi.stubEnv('SNAPFERRY_STATE_DIR', `${V1}/state`);
   onCleanup(vi.unstubAllEnvs);
   expect(foldersWithRestores([])).toEqual(['/mnt/pool']);
+});
+
+test("version 1's notes of a server still pin, date, hold back and close what they did", async () => {
+  const { store, spare, push } = makeNas({ nested: true });
+  await push(3);
+  const [outer, nested] = [outerIn(store), nestedIn(store)];
+  const identityOf = (name: string): string => shown(`${store}/${name}`, 'Received UUID');
+  const [PINNED, PRUNED] = ['25856d83-17e9-8942-842b-cdbc6786f47f', '3b2b29ab-dcad-d843-9ea6-aa180be51926'];
+  const install = (files: string, identities: Record<string, string>): void => {
+    const renamed = (text: string): string =>
+      Object.entries(identities).reduce((all, [old, own]) => all.replaceAll(old, own), text);
+    for (const file of readdirSync(`${V1}/server`).filter((each) => each.includes(files)))
+      writeFileSync(`${store}/.snapferry/${renamed(file)}`, renamed(readFileSync(`${V1}/server/${file}`, 'utf8')));
+  };
+  install('series-', { [PINNED]: identityOf(outer[0]), [PRUNED]: identityOf(outer[1]) });
+  install('arrived', { [PINNED]: identityOf(outer[2]) });
+  expect((await succeed('status', '-p', 'home-', store)).stores[0].series[1]).toMatchObject({
+    last_verify: '2026-12-25T03:48:04.086Z',
+    newest: { time: '2023-11-14T22:13:20.000Z' },
+  });
+  expect((await succeed('prune', '--dry-run', '-n', 1, store)).retention[0].reasons).toEqual([
+    'pinned for /mnt/offsite',
+  ]);
+
+  install('late', { [PINNED]: identityOf(nested[0]) });
+  dropRecords(store);
+  expect(await restoredVersions(store, spare, '--snapshot', outer[0])).toBe('1');
+
+  install('closed', {});
+  const note = (name: string) =>
+    request('writeFile', { path: `${store}/.snapferry/${identityOf(name)}.skipped-xattrs.json`, text: '' });
+  const { replies } = await talk(['--root', store, '--append-only'], [note(outer[0]), note(nested[2])]);
+  expect(replies.map(({ error }) => error?.code)).toEqual(['FORBIDDEN', undefined]);
+
+  sh`btrfs -q subvolume delete ${store}/${outer[1]}`;
+  expect((await push()).transfers).toHaveLength(2);
 });

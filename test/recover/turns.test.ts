@@ -1,9 +1,11 @@
 import { expect, test } from 'vitest';
 import { json, startSnapferry, succeed } from '../support/cli.js';
 import { bytesReadFrom, scratch, visible } from '../support/disk.js';
-import { makeNas, servedAs } from '../support/nas.js';
 import { asIf, noise } from '../support/pasts.js';
+import { makeNas, servedAs } from '../support/server/nas.js';
+import { volume, writeConfig } from '../support/setups.js';
 import { sh, until } from '../support/shell.js';
+import { ageKeys } from '../support/stores.js';
 import { MIB, markedFile, reach, rot } from './rot.js';
 
 /** With no time at all, a turn does the least that it can. */
@@ -81,6 +83,20 @@ test('a backup that is larger than a turn is read in several, shared data only o
     [second, 0],
   ]);
   expect((await json('status', store)).error.code).toBe('DAMAGED');
+});
+
+test("a full verify from the config file has the target's key", async () => {
+  const { home } = makeNas();
+  const keys = ageKeys();
+  const config = writeConfig(
+    volume(home, [
+      `path = "raw://${scratch()}"\nage_recipient = "${keys.write[1]}"\nage_identity = "${keys.identity}"`,
+    ]),
+  );
+  await succeed('run', '-c', config);
+  expect((await succeed('verify', '--level', 'full', '--scratch', home, '-c', config)).backups).toMatchObject([
+    { compared: true },
+  ]);
 });
 
 test('an archive is read part by part', async () => {

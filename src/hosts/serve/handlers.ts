@@ -118,7 +118,7 @@ export function makeHandlers(
         guard && isPrivate(path)
           ? await guard.review(storeAt(dirname(dirname(path)), gate), basename(path), text)
           : text;
-      await quota.charge(gate.entry(path), Buffer.byteLength(reviewed));
+      await quota.charge(path, gate, Buffer.byteLength(reviewed));
       return host.writeFile(gate.entry(path, true), reviewed, unflushed);
     },
     removeFiles: async ({ paths, unflushed }, gate) => {
@@ -130,14 +130,14 @@ export function makeHandlers(
     },
     prepareFolder: async ({ directory }, gate) => {
       may.checkPlace(join(directory, PRIVATE_FOLDER));
-      await quota.charge(gate.entry(directory));
+      await quota.charge(directory, gate);
       await replacePlaceholder(gate.entry(directory));
       return host.prepareFolder(gate.folder(directory, true));
     },
     sweep: ({ directory }, gate) => host.sweep(gate.folder(directory)),
     lock: async ({ path }, gate) => {
       may.checkLock(path);
-      await quota.charge(gate.entry(path));
+      await quota.charge(path, gate);
       return pushes.lock(path, gate);
     },
     unlock: ({ path }, gate) => pushes.unlock(path, gate),
@@ -169,6 +169,7 @@ export function makeHandlers(
       const within = (name: string, create = false): string => gate.entry(join(request.directory, name), create);
       may.checkPlace(join(request.directory, request.name));
       const qgroup = await quota.qgroupFor(request.directory, request.qgroup, gate);
+      await quota.charge(dirname(join(request.directory, request.name)), gate);
       const name = request.name.includes('/') ? within(request.name, true) : request.name;
       if (request.replace) await may.checkDelete(join(request.directory, request.name), within(request.name));
       const gated = { ...request, directory, name, qgroup, parents: request.parents.map((parent) => within(parent)) };

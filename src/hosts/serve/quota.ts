@@ -1,5 +1,5 @@
 import { existsSync, lstatSync, readdirSync } from 'node:fs';
-import { join } from 'node:path';
+import { dirname, join } from 'node:path';
 import { SnapferryError } from '../../base/errors.js';
 import { formatBytes, KIB, MIB } from '../../base/units.js';
 import { formatQgroupId, readQuotas } from '../../native/space.js';
@@ -62,10 +62,12 @@ export class Quota {
   }
 
   /** Comes before a file or a folder is made at `path`. Those lie in no backup, and so the kernel may not count them. */
-  async charge(path: string, bytes = 0): Promise<void> {
+  async charge(path: string, gate: Gate, bytes = 0): Promise<void> {
     const { root, qgroup } = this.options;
-    if (root === undefined || qgroup === undefined || (bytes === 0 && existsSync(path))) return;
-    const total = (this.fileBytes ?? (await this.bytesUnder(root))) + bytes + BYTES_FOR_A_NAME;
+    const pinned = gate.entry(path);
+    if (root === undefined || qgroup === undefined || (bytes === 0 && existsSync(pinned))) return;
+    const names = existsSync(dirname(pinned)) ? 1 : path.split('/').length;
+    const total = (this.fileBytes ?? (await this.bytesUnder(root))) + bytes + names * BYTES_FOR_A_NAME;
     if (total > FREE_FILE_BYTES) {
       this.room ??= await this.roomIn(root, qgroup);
       if (total - FREE_FILE_BYTES > this.room)

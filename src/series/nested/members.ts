@@ -52,7 +52,10 @@ function membersByName(catalog: Catalog, origins: Origins, { series: outermost, 
         (!entry.lineage.receivedUuid || member.lineage.receivedUuid || !member.lineage.readOnly),
     );
     const sameRun =
-      fitting.find(({ name }) => name === each.prefix + ending) ?? fitting.findLast(({ time }) => time === entry.time);
+      fitting.find(({ name }) => name === each.prefix + ending) ??
+      fitting.findLast(
+        ({ name, time }) => time === entry.time && !catalog.named(outermost.prefix + name.slice(each.prefix.length)),
+      );
     if (sameRun) members.found.push({ series: each, entry: sameRun, path });
     else if (alike.length > fitting.length || each.entries.some(({ time }) => time < entry.time))
       members.lacking.push(path);
@@ -94,7 +97,7 @@ export function departuresIn(catalog: Catalog): (key: string, nestedIn: NestedIn
     if (!newest) return false;
     const outerName = outerNameOf(nestedIn, last?.name ?? '');
     const isBehind =
-      !last || (outerName !== newest.name && (catalog.named(outerName) !== undefined || last.time < newest.time));
+      !last || (outerName !== newest.name && (catalog.named(outerName) !== undefined || last.time <= newest.time));
     return isBehind && !(await cached(expected, nestedIn.prefix, () => pathsIn(newest))).has(nestedIn.path);
   };
 }

@@ -156,7 +156,7 @@ export async function hasOtherFolders(host: Host, directory: string, stores: rea
   for (const name of await host.listFiles(directory, true)) {
     if (name.startsWith('.') || leading.has(name) || top?.named(name)?.lineage.readOnly) continue;
     // A client's first push begins with only a private folder.
-    const inside = await host.listFiles(join(directory, name)).catch(() => []);
+    const inside = await host.listFiles(join(directory, name)).catch((): string[] => []);
     if (inside.length > 0 && !inside.includes(PRIVATE_FOLDER)) return true;
   }
   return false;

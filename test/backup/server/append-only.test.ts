@@ -1,10 +1,10 @@
 import { expect, test } from 'vitest';
 import { json, succeed } from '../../support/cli.js';
 import { makeDisk, shown, snapshot, visible } from '../../support/disk.js';
-import { claimIn, makeNas, nestedIn, outerIn, P, restoredVersions, servedAs } from '../../support/nas.js';
 import { dropRecords, recordsIn, subvolume } from '../../support/pasts.js';
+import { claimIn, makeNas, nestedIn, outerIn, P, restoredVersions, servedAs } from '../../support/server/nas.js';
+import { expectForbidden, request, talk } from '../../support/server/talk.js';
 import { sh } from '../../support/shell.js';
-import { expectForbidden, request, talk } from '../../support/talk.js';
 
 const flagsFor = (store: string): string[] => ['--root', store, '--append-only'];
 const writing = (store: string, file: string, content = {}) => [

@@ -3,6 +3,7 @@ import { expect, test } from 'vitest';
 import { markedFile, rot } from '../../recover/rot.js';
 import { json, snapferry, startSnapferry, succeed } from '../../support/cli.js';
 import { onCleanup, scratch, snapshot, visible } from '../../support/disk.js';
+import { asIf, noise, recordsIn } from '../../support/pasts.js';
 import {
   arrivedDaysAgo,
   claimIn,
@@ -12,8 +13,7 @@ import {
   P,
   restoredVersions,
   servedAs,
-} from '../../support/nas.js';
-import { asIf, noise, recordsIn } from '../../support/pasts.js';
+} from '../../support/server/nas.js';
 import { sh, start, until } from '../../support/shell.js';
 
 const sentBy = ({ transfers }): (string | null)[][] => transfers.map(({ snapshot, parent }) => [snapshot, parent]);
@@ -75,6 +75,17 @@ test('a folder is pruned while a client makes its first push, and after it was o
   sh`mkdir -p ${nas.path}/new/.snapferry; test -d ${nas.path}/.snapshots`;
   await succeed('prune', '-n', 1, nas.path);
   expect(visible(store)).toHaveLength(1);
+});
+
+test('a store on a full disk is pruned, and then still remembers what went', async () => {
+  const { home, nas, store, push } = makeNas({ disk: { size: '200M', mkfs: ['--mixed'] } });
+  noise(`${home}/large`, '10M');
+  await push(1, '--no-check-space', store);
+  sh`rm ${home}/large`;
+  await push(1, '--no-check-space', store);
+  sh`cd ${nas.path}; head -c 300M /dev/zero > filler || :; sync -f .; n=0; while head -c 2000 /dev/zero > small$((n++)); do :; done`;
+  expect([(await succeed('prune', '-n', 1, store)).warnings, visible(store).length]).toEqual([[], 1]);
+  expect((await succeed('-S', P, home, store)).transfers).toEqual([]);
 });
 
 test('a prune of a store does not go on into the stores inside it', async () => {

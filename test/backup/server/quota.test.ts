@@ -1,10 +1,10 @@
 import { expect, test } from 'vitest';
 import { json, succeed } from '../../support/cli.js';
 import { shown, visible } from '../../support/disk.js';
-import { makeNas, P, servedAs } from '../../support/nas.js';
 import { noise, subvolume } from '../../support/pasts.js';
+import { makeNas, P, servedAs } from '../../support/server/nas.js';
+import { request, talk } from '../../support/server/talk.js';
 import { sh } from '../../support/shell.js';
-import { request, talk } from '../../support/talk.js';
 
 function withQuotas(limit = '200M') {
   const made = makeNas();

@@ -1,7 +1,7 @@
 import { expect } from 'vitest';
-import { decodeMessage, encodeMessage } from '../../src/hosts/serve/messages.js';
-import { GREETING } from '../../src/hosts/serve/protocol.js';
-import { BIN, start } from './shell.js';
+import { decodeMessage, encodeMessage } from '../../../src/hosts/serve/messages.js';
+import { GREETING } from '../../../src/hosts/serve/protocol.js';
+import { BIN, start } from '../shell.js';
 
 export const request = (op, args) => encodeMessage({ version: 1, op, args });
 

@@ -1,9 +1,9 @@
 import { existsSync, readFileSync, writeFileSync } from 'node:fs';
-import { succeed } from './cli.js';
-import { makeDisk, onCleanup, scratch, shown, visible } from './disk.js';
-import { subvolume } from './pasts.js';
-import { sh } from './shell.js';
-import { startSshd } from './sshd.js';
+import { succeed } from '../cli.js';
+import { makeDisk, onCleanup, scratch, shown, visible } from '../disk.js';
+import { subvolume } from '../pasts.js';
+import { sh } from '../shell.js';
+import { startSshd } from '../sshd.js';
 
 export const P = ['-p', 'home-'];
 export const outerIn = (store: string): string[] => visible(store).filter((name) => name.startsWith('home-'));
