@@ -6,11 +6,11 @@ import { identityOf } from '../plan/identity.js';
 import { decideEnded, KEEP_ALL } from '../plan/retention.js';
 import { type Backup, Holdings, isOwnBackup, numberExpected, planTarget, type TargetPlan } from '../plan/transfers.js';
 import type { SeriesSnapshot } from '../series/layouts/layout.js';
-import { outerNameOf, withoutCounter } from '../series/nested/names.js';
+import { withoutCounter } from '../series/nested/names.js';
 import { completeChains, fixParents, isFromArchives } from './copy/chains.js';
 import { rehearse } from './estimate/pricing.js';
 import { findDamagedParents, findRelatives } from './parents.js';
-import { fail, type OpenTarget, type PlannedTarget, type SeriesRun, tryStep, warn } from './series-run.js';
+import { fail, type OpenTarget, outerAt, type PlannedTarget, type SeriesRun, tryStep, warn } from './series-run.js';
 import { wantedByServer, withoutPruned } from './server/expect.js';
 import { temporarySnapshot } from './snapshot/temporary.js';
 
@@ -85,10 +85,7 @@ function wantedOfGone(
   now: number,
 ): SeriesSnapshot[] {
   const candidates = new Set(unsent);
-  const partOf = ({ name }: SeriesSnapshot): string | undefined => {
-    const outer = outerNameOf(series.nestedIn, name);
-    return (open.catalog.named(outer) ?? open.promised.get(outer))?.name;
-  };
+  const partOf = (snapshot: SeriesSnapshot): string | undefined => outerAt(open, series, snapshot);
   const verdicts = decideEnded(snapshots, open.config.retention, now, { partOf, keepLast: !job.deleteGone });
   return verdicts.flatMap(({ item, keep }) => (keep && candidates.has(item) ? item : []));
 }
@@ -121,7 +118,13 @@ export function compareWith(
   const plan = isGone
     ? planTarget(holdings, wantedOfGone(run, open, unsent, now), inTheWay, KEEP_ALL, now)
     : planTarget(holdings, unsent, inTheWay, config.retention, now, newest);
-  const missing = sends ? completeChains(run, open, holdings, wantedByServer(run, open, holdings, plan.missing)) : [];
+  // A store can lack some of a nested series, so the same policy may pick other backups of it than of the outer one.
+  const parts = run.series.store
+    ? plan.unwanted.filter((each) => outerAt(open, run.series, each) && !inTheWay(each))
+    : [];
+  const wanted = new Set([...plan.missing, ...parts]);
+  const inOrder = parts.length > 0 ? unsent.filter((each) => wanted.has(each)) : plan.missing;
+  const missing = sends ? completeChains(run, open, holdings, wantedByServer(run, open, holdings, inOrder)) : [];
   return { ...plan, missing, holdings };
 }
 

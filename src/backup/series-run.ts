@@ -11,6 +11,7 @@ import type { StreamCost } from '../plan/space.js';
 import type { Entry, Holdings } from '../plan/transfers.js';
 import type { Catalog } from '../series/catalog.js';
 import type { SeriesSnapshot } from '../series/layouts/layout.js';
+import { outerNameOf } from '../series/nested/names.js';
 import type { FailedTransfer, Outstanding } from '../series/outstanding.js';
 import type { LeftOut } from '../series/records.js';
 import type { RestoreBase } from '../series/restore-base.js';
@@ -110,6 +111,16 @@ export function makeScope(parts: Omit<JobScope, 'shared'>): JobScope {
 
 export const backupNameOf = ({ otherNames }: PlannedTarget, snapshot: SeriesSnapshot): string =>
   otherNames.get(snapshot) ?? snapshot.name;
+
+/** For a nested subvolume's snapshot or backup: the outer backup from the same run, if the target has it or is about to. */
+export function outerAt(
+  { catalog, promised }: OpenTarget,
+  { nestedIn }: Series,
+  { name }: { name: string },
+): string | undefined {
+  const outer = outerNameOf(nestedIn, name);
+  return nestedIn && (catalog.named(outer) ?? promised.get(outer))?.name;
+}
 
 export function warn({ context, report }: Pick<JobScope, 'context' | 'report'>, message: string): void {
   context.log.warning(message);

@@ -25,11 +25,12 @@ async function judge(run: SeriesRun, planned: PlannedTarget, upcoming: readonly 
   );
   const history = holdings.history().flatMap(({ backup }) => backup ?? []);
   const ofStore = await protectionsIn(catalog, series.layout.key, history, context.log);
+  const partOf = ({ name }: Entry): string | undefined => catalog.named(outerNameOf(series.nestedIn, name))?.name;
   const protections = (backup: Entry): string[] => [
     ...(needed.has(backup.name) ? ['the next parent'] : []),
     ...ofStore(backup),
+    ...(series.store && series.nestedIn && !series.isGone && partOf(backup) ? [`part of ${partOf(backup)}`] : []),
   ];
-  const partOf = ({ name }: Entry): string | undefined => catalog.named(outerNameOf(series.nestedIn, name))?.name;
   const verdicts = series.isGone
     ? decideEnded(history, config.retention, Date.now(), { partOf, keepLast: !job.deleteGone }, protections)
     : decideRetention(history, config.retention, Date.now(), protections);

@@ -8,7 +8,7 @@ import type { SeriesSnapshot } from '../../series/layouts/layout.js';
 import { UNNAMED_KEY } from '../../series/layouts/stored.js';
 import { outerNameOf } from '../../series/nested/names.js';
 import { arrivalsIn } from '../../series/store/arrivals.js';
-import { type OpenTarget, type PlannedTarget, type SeriesRun, warnOnce } from '../series-run.js';
+import { type OpenTarget, outerAt, type PlannedTarget, type SeriesRun, warnOnce } from '../series-run.js';
 
 // A client's side of a store that somebody else prunes.
 
@@ -68,18 +68,16 @@ export function withoutPruned(
 /** Of the snapshots that a server lacks, those that its policy would not delete at once. */
 export function wantedByServer(
   run: SeriesRun,
-  { server, catalog, promised }: OpenTarget,
+  open: OpenTarget,
   holdings: Holdings<SeriesSnapshot>,
   missing: readonly SeriesSnapshot[],
 ): SeriesSnapshot[] {
   const { series, job, snapshots, outermost } = run;
+  const { server, catalog } = open;
   const policy = server?.keeps;
   if (!policy || keepsAll(policy) || job.resend || series.layout.key === UNNAMED_KEY) return [...missing];
   const newest = snapshots.findLast(({ sendable }) => sendable);
-  if (outermost) {
-    const hasOuter = (name: string): boolean => catalog.named(name) !== undefined || promised.has(name);
-    return missing.filter((each) => each === newest || hasOuter(outerNameOf(series.nestedIn, each.name)));
-  }
+  if (outermost) return missing.filter((each) => each === newest || outerAt(open, series, each));
   // An old snapshot that arrived today would be kept as today's backup.
   const later = new Set(snapshots.slice(snapshots.indexOf(holdings.newest() as SeriesSnapshot) + 1));
   const arrivalOf = arrivalsIn(catalog);

@@ -288,3 +288,13 @@ test('snapshots that are copied from their own folder are pinned for their sourc
   await push(2, '-T', '-N', 1);
   expect(parentsOf(await push(1, '-N', 1, off))).toEqual([true, true]);
 });
+
+test('each outer backup that a policy copies gets its nested ones, although the store lacks some outer ones', async () => {
+  const { store, off, spare, push } = makeNas({ nested: true });
+  await push(3);
+  const [first, second, third] = outerIn(store);
+  sh`btrfs -q subvolume delete ${store}/${second}`;
+  await succeed('copy', '-n', 2, store, off);
+  expect([outerIn(off), await restoredVersions(off, spare, '--snapshot', first)]).toEqual([[first, third], '1 1']);
+  expect((await succeed('copy', '-n', 2, store, off)).transfers).toEqual([]);
+});
