@@ -1,6 +1,6 @@
 import { estimateTransfers } from './backup/estimate/estimate.js';
 import { type EstimateReport, estimateReport } from './backup/estimate/report.js';
-import { runJobs } from './backup/run.js';
+import { runJobs } from './backup/jobs.js';
 import type { RunReport } from './backup/run-report.js';
 import { type Context, type Logger, type Progress, SILENT } from './base/context.js';
 import { asError, usageError } from './base/errors.js';

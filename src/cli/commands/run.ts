@@ -1,5 +1,5 @@
 import type { Command } from 'commander';
-import { runJobs } from '../../backup/run.js';
+import { runJobs } from '../../backup/jobs.js';
 import { overallError } from '../../backup/run-report.js';
 import { usageError } from '../../base/errors.js';
 import { VERSION } from '../../base/version.js';
