@@ -124,6 +124,13 @@ export const isAway = ({ code }: Pick<SnapferryError, 'code'>): boolean =>
 
 export const isOutOfSpace = ({ code }: SnapferryError): boolean => code === 'NO_SPACE' || code === 'QUOTA_EXCEEDED';
 
+/** The errors of those among `count` things that failed. Beside a success, they become one PARTIAL. */
+export function partialAmong(errors: readonly SnapferryError[], count: number): SnapferryError[] {
+  return errors.length > 0 && errors.length < count
+    ? [new SnapferryError('PARTIAL', errors.map(({ message }) => message).join('\n'))]
+    : [...errors];
+}
+
 export function hasErrno(thrown: unknown, ...names: string[]): boolean {
   return names.includes(asError(thrown).errno ?? '');
 }

@@ -67,3 +67,5 @@ export function before(now: number, duration: Duration): number {
   const time = date.getTime() - duration.seconds * 1000;
   return Number.isNaN(time) ? Number.NEGATIVE_INFINITY : time;
 }
+
+export const iso = (time: number): string => new Date(time).toISOString();

@@ -1,3 +1,4 @@
+import { shortHash } from '../base/paths.js';
 import type { StreamPosition } from '../native/transfer.js';
 
 /** A half-received backup that a transfer can go on from. See native/receiver/checkpoints.h. */
@@ -23,3 +24,6 @@ export function parseCheckpoint(name: string): Checkpoint | undefined {
     digest: BigInt(digest),
   };
 }
+
+/** Stands for a series, by its key, in the names of its checkpoints. */
+export const checkpointTag = (key: string): string => shortHash(key);

@@ -1,4 +1,12 @@
-import { type Dated, decideRetention, EMPTY_POLICY, type RetentionPolicy, TIERS, type Verdict } from './retention.js';
+import {
+  type Dated,
+  decideRetention,
+  EMPTY_POLICY,
+  NEWEST,
+  type RetentionPolicy,
+  TIERS,
+  type Verdict,
+} from './retention.js';
 
 // A client chooses the names, dates and order of its backups. When each arrived is the store's own fact.
 
@@ -19,7 +27,7 @@ export interface Judging<Item> {
   protections(item: Item): readonly string[];
 }
 
-const LAST = 'the last to arrive';
+export const LAST_TO_ARRIVE = 'the last to arrive';
 
 function reasonsByArrival<Item>(
   items: readonly Item[],
@@ -36,7 +44,7 @@ function reasonsByArrival<Item>(
   return new Map(
     decideRetention(fresh, policy, now).map(({ item, keep, reasons }) => [
       item.item,
-      { item, keep, reasons: reasons.map((reason) => (reason === 'the newest' ? LAST : reason)) },
+      { item, keep, reasons: reasons.map((reason) => (reason === NEWEST ? LAST_TO_ARRIVE : reason)) },
     ]),
   );
 }
@@ -47,7 +55,7 @@ export function decideByArrival<Item>(items: readonly Item[], judging: Judging<I
   return items.map((item) => {
     const verdict = verdicts.get(item);
     const reasons = [
-      ...(item === items.at(-1) ? ['the newest'] : []),
+      ...(item === items.at(-1) ? [NEWEST] : []),
       ...judging.protections(item),
       ...(judging.arrivalOf(item) ? [] : ['its arrival is not known']),
       ...(verdict?.keep ? verdict.reasons : []),
@@ -71,7 +79,8 @@ export function decideByDateAndArrival<Item extends Dated>(
     ...judging,
     policy: policy.keep > 0 ? { ...EMPTY_POLICY, keep: 1 } : policy,
   });
-  const isOwnReason = (reason: string): boolean => reason === LAST || TIERS.some((tier) => reason.startsWith(tier));
+  const isOwnReason = (reason: string): boolean =>
+    reason === LAST_TO_ARRIVE || TIERS.some((tier) => reason.startsWith(tier));
   return decideRetention(items, policy, now, judging.protections).map((verdict) => {
     const { keep, reasons = [] } = byArrival.get(verdict.item) ?? {};
     const own = keep && !verdict.keep ? reasons.filter(isOwnReason) : [];
@@ -79,7 +88,7 @@ export function decideByDateAndArrival<Item extends Dated>(
     return {
       ...verdict,
       keep: true,
-      reasons: own.map((reason) => (reason === LAST ? reason : `${reason}, by arrival`)),
+      reasons: own.map((reason) => (reason === LAST_TO_ARRIVE ? reason : `${reason}, by arrival`)),
     };
   });
 }

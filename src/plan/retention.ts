@@ -1,5 +1,8 @@
 import { before, type Duration, durationText } from '../base/units.js';
 
+/** The reason to keep the last of a series, whatever the policy. */
+export const NEWEST = 'the newest';
+
 export const TIERS = ['hourly', 'daily', 'weekly', 'monthly', 'yearly'] as const;
 export type Tier = (typeof TIERS)[number];
 
@@ -113,7 +116,7 @@ export function decideRetention<Item extends Dated>(
   protections: (item: Item) => readonly string[] = () => [],
 ): Verdict<Item>[] {
   const verdicts = items.map((item): Verdict<Item> => ({ item, keep: true, reasons: [...protections(item)] }));
-  verdicts.at(-1)?.reasons.unshift('the newest');
+  verdicts.at(-1)?.reasons.unshift(NEWEST);
   if (keepsAll(policy)) for (const { reasons } of verdicts) reasons.push('the policy keeps all');
   else applyPolicy(verdicts, policy, now);
   for (const verdict of verdicts.filter(({ reasons }) => reasons.length === 0)) {

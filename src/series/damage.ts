@@ -1,7 +1,7 @@
 import { mkdirSync, readdirSync, readFileSync, rmSync } from 'node:fs';
 import { join } from 'node:path';
 import type { Logger } from '../base/context.js';
-import { failureOf, isInterruption, unlessMissing } from '../base/errors.js';
+import { failureOf, unlessMissing } from '../base/errors.js';
 import { writeAtomically } from '../base/files.js';
 import { shortHash, stateDirectory } from '../base/paths.js';
 import { isRecord, readState, type StateFormat, stateText } from '../base/state-file.js';
@@ -11,6 +11,7 @@ import type { Gap } from '../native/salvage.js';
 import { identityOf } from '../plan/identity.js';
 import type { Backup } from '../plan/transfers.js';
 import type { Shelf } from '../targets/target.js';
+import { offerNote } from './records.js';
 
 /** Each sees all that those before it see. */
 export const VERIFY_LEVELS = ['metadata', 'stream', 'full'] as const;
@@ -98,14 +99,9 @@ export class DamageNotes {
     const subject = subjectOf(backup);
     const file = `damaged-v1_${subject}_${shortHash(seriesKey)}.json`;
     const text = stateText(FORMAT, { name: backup.name, time: new Date().toISOString(), problems });
-    // A folder that only other tools use stays as it is.
-    if (this.files.size > 0) {
-      const refusal = await failureOf(() => this.shelf.writeRecord(file, text));
-      if (refusal && isInterruption(refusal)) throw refusal;
-      if (!refusal) {
-        this.inStore.set(subject, file);
-        return this.forgetHere([subject]);
-      }
+    if (await offerNote(this.shelf, this.files, file, text)) {
+      this.inStore.set(subject, file);
+      return this.forgetHere([subject]);
     }
     const failure = await failureOf(() => {
       mkdirSync(this.folder, { recursive: true, mode: 0o700 });

@@ -66,6 +66,21 @@ export async function readNote<T>(
   }
 }
 
+/** Writes a note if the store takes it, and returns whether it did. `files` are the names in its private folder. */
+export async function offerNote(
+  shelf: Shelf,
+  files: ReadonlySet<string>,
+  file: string,
+  text: string,
+  unflushed?: boolean,
+): Promise<boolean> {
+  // A folder that only other tools use stays as it is.
+  if (files.size === 0) return false;
+  const refusal = await failureOf(() => shelf.writeRecord(file, text, unflushed));
+  if (refusal && isInterruption(refusal)) throw refusal;
+  return !refusal;
+}
+
 export function readRecord(shelf: Shelf, found: RecordFile, log: Logger): Promise<SnapshotRecord | undefined> {
   const isValid = (data: Record<string, unknown>): data is Record<string, unknown> & SnapshotRecord =>
     FORMAT.isValid(data) && data.identity === found.identity;

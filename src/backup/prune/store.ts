@@ -3,10 +3,10 @@ import { SILENT } from '../../base/context.js';
 import { failureOf, SnapferryError } from '../../base/errors.js';
 import { listSome, quote } from '../../base/text.js';
 import { parseCheckpoint } from '../../hosts/checkpoint.js';
-import { type Arrival, decideByArrival, decideByDateAndArrival } from '../../plan/arrival.js';
+import { type Arrival, decideByArrival, decideByDateAndArrival, LAST_TO_ARRIVE } from '../../plan/arrival.js';
 import { identityOf } from '../../plan/identity.js';
 import { storeOf } from '../../plan/job.js';
-import { keepsAll, type RetentionPolicy, type Verdict } from '../../plan/retention.js';
+import { keepsAll, NEWEST, type RetentionPolicy, type Verdict } from '../../plan/retention.js';
 import { type Entry, isOwnBackup } from '../../plan/transfers.js';
 import type { Catalog, CatalogSeries } from '../../series/catalog.js';
 import type { NestedIn } from '../../series/claims.js';
@@ -62,10 +62,10 @@ class StorePruner {
     for (const verdict of verdicts) {
       const { item } = verdict;
       const outer = outerNameOf(nestedIn, item.name);
-      const isLast = verdict.reasons.some((reason) => reason === 'the newest' || reason === 'the last to arrive');
+      const isLast = verdict.reasons.some((reason) => reason === NEWEST || reason === LAST_TO_ARRIVE);
       const isBound = this.catalog.named(outer) !== undefined || deleted.has(outer) || mayEnd;
       const own = isBound
-        ? [...(isLast && !mayEnd ? ['the newest'] : []), ...protections(item)]
+        ? [...(isLast && !mayEnd ? [NEWEST] : []), ...protections(item)]
         : verdict.keep
           ? verdict.reasons
           : [];

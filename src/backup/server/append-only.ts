@@ -15,7 +15,7 @@ import { keyOfClaimFile } from '../../series/claims.js';
 import { withoutCounter } from '../../series/nested/names.js';
 import { privatePath, readNote, readRecord } from '../../series/records.js';
 import { skippedRecord } from '../../series/side-records.js';
-import { COPY_OF } from '../../series/state.js';
+import { COPY_OF, keyOfStateFile } from '../../series/state.js';
 import { isArrivalNote, noteLate } from '../../series/store/arrivals.js';
 import { PRUNED_SUFFIX } from '../../series/store/pruned.js';
 import { ROUNDS_SUFFIX } from '../../series/store/rounds.js';
@@ -86,7 +86,7 @@ export class AppendOnlyGuard {
     if (key !== undefined) return reviewClaim(store, key, text);
     if (isServersOwn(file)) throw forbidden(`write ${path}, which is the server's own`);
     const identity = IDENTITY.exec(file)?.[0];
-    const copies = identity && !file.endsWith('.source.json') ? await copiesOf(store, identity) : [];
+    const copies = identity && keyOfStateFile(file) === undefined ? await copiesOf(store, identity) : [];
     // What a receiver has left out is known only once the backup is there.
     const closed = identity && file === skippedRecord(identity) ? await this.closedAt(store) : Infinity;
     if (copies.some((copy) => generationOf(copy) <= closed))

@@ -1,9 +1,8 @@
 import { mapLimited } from '../../base/async.js';
 import { watchProgress } from '../../base/context.js';
 import { asError, SnapferryError } from '../../base/errors.js';
-import { shortHash } from '../../base/paths.js';
 import { type Arrival, type Carried, carry, type SinkLeg, type SourceLeg } from '../../hosts/carry.js';
-import type { Checkpoint } from '../../hosts/checkpoint.js';
+import { type Checkpoint, checkpointTag } from '../../hosts/checkpoint.js';
 import type { LinkSettings, Origin, StreamRequest } from '../../hosts/host.js';
 import type { Repairs } from '../../native/transfer.js';
 import { identityOf } from '../../plan/identity.js';
@@ -30,8 +29,6 @@ export interface AttemptResult {
   overran: boolean;
   arrivals: Arrival[];
 }
-
-export const checkpointTag = (run: SeriesRun): string => shortHash(run.series.layout.key);
 
 function linkFor({ job }: SeriesRun, { config }: PlannedTarget): LinkSettings {
   return {
@@ -76,7 +73,7 @@ function prepareDeliveries(
       parent: parent && { snapshot: parent, copies: planned.holdings.copiesOf(parent) },
       format: stream.format,
       checkpoints: {
-        series: checkpointTag(run),
+        series: checkpointTag(series.layout.key),
         bytes: job.transfer.checkpointBytes,
         seconds: job.transfer.checkpointSeconds,
       },

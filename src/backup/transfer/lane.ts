@@ -1,10 +1,9 @@
 import { failureOf } from '../../base/errors.js';
-import type { Checkpoint } from '../../hosts/checkpoint.js';
+import { type Checkpoint, checkpointTag } from '../../hosts/checkpoint.js';
 import { identityOf } from '../../plan/identity.js';
 import type { SeriesSnapshot } from '../../series/layouts/layout.js';
 import type { TransferReport } from '../run-report.js';
 import type { PlannedTarget, SeriesRun } from '../series-run.js';
-import { checkpointTag } from './attempt.js';
 
 /** One target's way through its missing snapshots. */
 export interface Lane {
@@ -43,7 +42,9 @@ export async function refreshCheckpoints(
   lane.checkpoints = [];
   // A checkpoint only saves time, so one that cannot be read or removed is no failure.
   const failure = await failureOf(async () => {
-    for (const checkpoint of (await target.checkpoints()).filter(({ series }) => series === checkpointTag(run))) {
+    for (const checkpoint of (await target.checkpoints()).filter(
+      ({ series }) => series === checkpointTag(run.series.layout.key),
+    )) {
       if (isStale(checkpoint)) await target.removeCheckpoint(checkpoint);
       else lane.checkpoints.push(checkpoint);
     }
@@ -55,7 +56,7 @@ export async function openLane(run: SeriesRun, planned: PlannedTarget): Promise<
   const missing = new Set([...planned.missing, ...planned.tooBig.keys()]);
   const lane = { planned, missing, checkpoints: [], overflows: 0, stopped: false };
   const awaited = new Set(planned.missing.map(({ lineage }) => identityOf(lineage)));
-  if (planned.catalog.checkpointTags.has(checkpointTag(run)))
+  if (planned.catalog.checkpointTags.has(checkpointTag(run.series.layout.key)))
     await refreshCheckpoints(run, lane, ({ uuid }) => !awaited.has(uuid));
   return lane;
 }

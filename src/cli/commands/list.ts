@@ -1,6 +1,6 @@
 import { resolve } from 'node:path';
 import type { Command } from 'commander';
-import { SnapferryError, usageError } from '../../base/errors.js';
+import { partialAmong, SnapferryError, usageError } from '../../base/errors.js';
 import { plural, printable, quote } from '../../base/text.js';
 import { type ReadFlags, targetFromFlags } from '../../config/flags.js';
 import { type Job, storeOf, type TargetConfig } from '../../plan/job.js';
@@ -93,10 +93,7 @@ export function defineList(program: Command, invocation: Invocation): void {
       const report = await listLocations(configs, flags.prefix, context);
       const optional = new Set(configs.flatMap((each) => (each.optional ? locationText(each.location) : [])));
       const errors = report.locations.flatMap(({ location, error }) => (error && !optional.has(location) ? error : []));
-      const partial = errors.length > 0 && errors.length < report.locations.length;
-      const error = partial
-        ? new SnapferryError('PARTIAL', errors.map(({ message }) => message).join('\n'))
-        : errors[0];
+      const [error] = partialAmong(errors, report.locations.length);
       const shown = report.locations.filter((each) => !errors.some((one) => one === each.error));
       invocation.finish({ data: report, text: shown.map(locationToText).join('\n'), error });
     });

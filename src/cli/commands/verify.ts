@@ -1,5 +1,5 @@
 import { type Command, Option } from 'commander';
-import { asError, SnapferryError, usageError } from '../../base/errors.js';
+import { asError, partialAmong, SnapferryError, usageError } from '../../base/errors.js';
 import { listSome, plural } from '../../base/text.js';
 import { applyReadFlags, type ReadFlags, targetFromFlags } from '../../config/flags.js';
 import { backupPlacesOf } from '../../config/stores.js';
@@ -32,11 +32,10 @@ function verifyErrors(
   const failed = stores.flatMap(({ location: store, error }) =>
     !error ? [] : stores.length > 1 ? error.within(`cannot verify ${store}`) : error,
   );
-  const isPartial = failed.length > 0 && failed.length < stores.length;
   const rotten = backups.filter((each) => each.source_problems.length > 0);
   return [
     reasons.length > 0 ? new SnapferryError('DAMAGED', `${placesOf(damaged)}: ${reasons.join('; ')}`, { hint }) : [],
-    isPartial ? new SnapferryError('PARTIAL', failed.map(({ message }) => message).join('\n')) : failed,
+    partialAmong(failed, stores.length),
     rotten.length > 0 && reasons.length === 0
       ? new SnapferryError(
           'UNREADABLE',

@@ -52,10 +52,9 @@ export async function checkJob(job: Job, { runs, nested, gone, error }: Survey):
         )
       : passed('source', `${quote(label)} can be ${job.layout === 'store' ? 'copied' : 'backed up'}`),
   ];
-  const isLocal = localPathOf(job.source) !== undefined;
-  if (!isLocal) findings.push(remoteNote('source', label));
-  const source =
-    !isLocal || error?.code === 'NOT_FOUND' ? undefined : await readFilesystem(localPathOf(job.source) ?? '');
+  const path = localPathOf(job.source);
+  if (!path) findings.push(remoteNote('source', label));
+  const source = !path || error?.code === 'NOT_FOUND' ? undefined : await readFilesystem(path);
   if (source) findings.push(...checkFilesystem(source));
   for (const { warnings, errors } of nested) {
     for (const { message, remedy } of warnings)
@@ -72,9 +71,8 @@ export async function checkJob(job: Job, { runs, nested, gone, error }: Survey):
   for (const run of runs) {
     // A nested series shares its folder and its targets with the outermost.
     const isOutermost = !run.series.nestedIn;
-    for (const directory of !isLocal || job.source.kind !== 'btrfs' || !isOutermost
-      ? []
-      : [run.series.source.path, run.series.folder])
+    const mayHaveLeftovers = path && job.source.kind === 'btrfs' && isOutermost;
+    for (const directory of mayHaveLeftovers ? [run.series.source.path, run.series.folder] : [])
       findings.push(...(await checkAbandoned(directory)));
     if (isOutermost) findings.push(...checkForgottenPins(run));
     for (const open of run.targets) findings.push(...checkBackups(open, run.series.layout.key), ...checkDamage(open));

@@ -1,7 +1,7 @@
 import { findProgram } from '../../base/process.js';
 import { quote } from '../../base/text.js';
 import type { Job, TargetConfig } from '../../plan/job.js';
-import { locationText, sshOf } from '../../plan/location.js';
+import { type Location, locationText, sshOf } from '../../plan/location.js';
 import { type Finding, finding, passed } from './finding.js';
 
 const DEBIAN_PACKAGES: Record<string, string> = {
@@ -18,11 +18,13 @@ const FOR_DISK_INIT = ['mkfs.btrfs', 'wipefs'];
 const install = (program: string): string =>
   `Install it (Debian: ${DEBIAN_PACKAGES[program] ?? program}), or add its folder to PATH.`;
 
+const programsToReach = (location: Location): string[] =>
+  sshOf(location) ? ['ssh'] : location.kind === 'rclone' ? ['rclone'] : [];
+
 function programsFor({ location, archive, mount }: TargetConfig): string[] {
   const isArchive = location.kind === 'raw' || location.kind === 'rclone';
   return [
-    'ssh' in location && location.ssh ? 'ssh' : [],
-    location.kind === 'rclone' ? 'rclone' : [],
+    programsToReach(location),
     isArchive && archive.encrypt ? archive.encrypt.tool : [],
     isArchive && archive.compress !== 'none' ? archive.compress : [],
     mount ? ['mount', 'umount', 'blkid'] : [],
@@ -32,8 +34,7 @@ function programsFor({ location, archive, mount }: TargetConfig): string[] {
 export function checkPrograms(jobs: readonly Job[]): Finding[] {
   const neededBy = new Map<string, string>();
   for (const { source, targets } of jobs) {
-    if (sshOf(source) || source.kind === 'rclone')
-      neededBy.set(source.kind === 'rclone' ? 'rclone' : 'ssh', locationText(source));
+    for (const program of programsToReach(source)) neededBy.set(program, locationText(source));
     for (const target of targets)
       for (const program of programsFor(target)) neededBy.set(program, locationText(target.location));
   }

@@ -1,3 +1,4 @@
+import { iso } from '../../base/units.js';
 import type { Lineage } from '../../plan/identity.js';
 import type { Entry } from '../../plan/transfers.js';
 import type { Catalog } from '../../series/catalog.js';
@@ -19,8 +20,6 @@ interface Dated {
 
 // Two machines' clocks differ a little.
 export const CLOCK_SKEW_MS = 5 * 60_000;
-
-export const iso = (time: number): string => new Date(time).toISOString();
 
 /** One that is dated in the future came from a wrong clock, so it counts from when it was made here, if that is known. */
 export function newestOf(item: Dated | undefined, { now }: Clock): Newest | null {

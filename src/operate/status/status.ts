@@ -5,6 +5,7 @@ import { cached } from '../../base/collections.js';
 import type { Context } from '../../base/context.js';
 import { asError, type SnapferryError, throwIfAborted } from '../../base/errors.js';
 import { isWithin } from '../../base/paths.js';
+import { iso } from '../../base/units.js';
 import { type Connections, withConnections } from '../../hosts/connections.js';
 import { identityOf } from '../../plan/identity.js';
 import { type Job, storeOf, type TargetConfig } from '../../plan/job.js';
@@ -14,7 +15,7 @@ import type { SpaceInfo } from '../../plan/space.js';
 import { UNNAMED_KEY } from '../../series/layouts/stored.js';
 import type { DiskState } from '../../series/state.js';
 import type { FoundStore } from '../../series/store/find-stores.js';
-import { type Clock, iso, isStale, newestOf, verificationOf } from './ages.js';
+import { type Clock, isStale, newestOf, verificationOf } from './ages.js';
 import type { StatusReport, StoreStatus, TargetStatus, VolumeStatus } from './report.js';
 import { storeStatus } from './stores.js';
 

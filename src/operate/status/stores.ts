@@ -1,7 +1,7 @@
 import { basename } from 'node:path';
 import { mapLimited } from '../../base/async.js';
-import { shortHash } from '../../base/paths.js';
 import { plural } from '../../base/text.js';
+import { checkpointTag } from '../../hosts/checkpoint.js';
 import { isIntact } from '../../plan/identity.js';
 import { locationText } from '../../plan/location.js';
 import { seriesKey } from '../../plan/names.js';
@@ -42,7 +42,7 @@ function describer(catalog: Catalog, clock: Clock): (series: CatalogSeries) => P
       changed > 0 && `${plural(changed, 'backup')} ${catalog.target.isChained ? 'incomplete' : 'writable or changed'}`,
       isBehind && `lacking in ${outer.name}`,
       last && last.time > clock.now + CLOCK_SKEW_MS && 'dated in the future',
-      catalog.checkpointTags.has(shortHash(key)) && 'a transfer is unfinished',
+      catalog.checkpointTags.has(checkpointTag(key)) && 'a transfer is unfinished',
       catalog.claims.unreadable.has(key) && 'its claim cannot be read',
     ];
     return {

@@ -1,4 +1,4 @@
-import { SnapferryError } from '../../base/errors.js';
+import { partialAmong, SnapferryError } from '../../base/errors.js';
 import { listSome, quote } from '../../base/text.js';
 import { formatSeconds } from '../../base/units.js';
 import type { StatusReport } from './report.js';
@@ -56,9 +56,5 @@ export function statusErrors(report: StatusReport): SnapferryError[] {
   ].filter((each) => each !== '');
   const all = [...report.volumes, ...report.stores];
   const errors = all.flatMap(({ error }) => error ?? []);
-  const isPartial = errors.length > 0 && errors.length < all.length;
-  return [
-    ...found,
-    ...(isPartial ? [new SnapferryError('PARTIAL', errors.map(({ message }) => message).join('\n'))] : errors),
-  ];
+  return [...found, ...partialAmong(errors, all.length)];
 }

@@ -1,3 +1,4 @@
+import { iso } from '../../base/units.js';
 import type { Finding, ScrubPlace } from '../../native/recovery.js';
 import type { Entry } from '../../plan/transfers.js';
 import type { Round } from '../../series/store/rounds.js';
@@ -19,7 +20,6 @@ interface Step {
   stoppedAt?: ScrubPlace | undefined;
 }
 
-const iso = (time: number): string => new Date(time).toISOString();
 /** A repair makes another subvolume or archive, in which a place means nothing. */
 const versionOf = ({ name, lineage }: Entry): string => lineage.uuid ?? `${name} ${lineage.receivedUuid}`;
 const checkedAt = ({ checked }: Round, { name }: Entry): string =>

@@ -72,6 +72,10 @@ class Verifier {
     this.level = level === 'metadata' || snapshot !== undefined ? undefined : level;
   }
 
+  private get isInTurns(): boolean {
+    return this.level !== undefined && this.request.maxTime !== undefined;
+  }
+
   warn(message: string): void {
     this.connections.context.log.warning(message);
     this.report.warnings.push(message);
@@ -120,16 +124,16 @@ class Verifier {
   private async check(task: Task, series: SeriesCheck): Promise<void> {
     const { level, startedAt, deadline, request, report } = this;
     const { catalog, context } = task.check;
-    const save = (round: Round): Promise<void> =>
-      writeRounds(catalog, task.check.series.key, { ...task.rounds, [level ?? '']: round }, context.log);
-    if (level && request.maxTime !== undefined) {
+    const save = async (round: Round): Promise<void> => {
+      if (level && !request.dryRun)
+        await writeRounds(catalog, task.check.series.key, { ...task.rounds, [level]: round }, context.log);
+    };
+    if (this.isInTurns) {
       const round = this.roundOf(task);
-      report.unchecked += await takeTurn(series, round, { startedAt, deadline }, async () =>
-        request.dryRun ? undefined : save(round),
-      );
+      report.unchecked += await takeTurn(series, round, { startedAt, deadline }, () => save(round));
     } else {
       await series.run(task.asked);
-      if (level && !request.dryRun) await save(wholeRound(task.asked, startedAt));
+      await save(wholeRound(task.asked, startedAt));
     }
     // An archive's record may need the key, which the lower levels do without.
     const mayRead = !task.check.origin.nestedIn && (request.level === 'full' || !catalog.target.isChained);
@@ -142,18 +146,17 @@ class Verifier {
   }
 
   async run(): Promise<void> {
-    const { tasks, report, request } = this;
-    const inTurns = this.level !== undefined && request.maxTime !== undefined;
+    const { tasks, report, isInTurns } = this;
     const waitingSince = (task: Task): number => {
       const { begun, completed } = this.roundOf(task);
       const time = Date.parse(completed ?? '');
       return begun ? -1 : time <= this.startedAt ? time : 0;
     };
-    if (inTurns) tasks.sort((one, other) => waitingSince(one) - waitingSince(other));
+    if (isInTurns) tasks.sort((one, other) => waitingSince(one) - waitingSince(other));
     let hasBegun = false;
     for (const task of tasks) {
       if (task.store.error) continue;
-      if (inTurns && hasBegun && performance.now() >= this.deadline) {
+      if (isInTurns && hasBegun && performance.now() >= this.deadline) {
         report.unchecked += pendingIn(this.roundOf(task), task.asked).length;
         continue;
       }

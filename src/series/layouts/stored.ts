@@ -5,13 +5,13 @@ import { BtrfsFolder } from '../../targets/btrfs-folder.js';
 import type { Catalog, CatalogSeries } from '../catalog.js';
 import { type Layout, type Listing, type SeriesSnapshot, stampWithoutRecord } from './layout.js';
 import { renumberTaken, SNAPPER_KEY, SNAPPER_SIDE_FILE } from './snapper.js';
-import { TIMESHIFT_SIDE_FILE } from './timeshift.js';
+import { TIMESHIFT_SIDE_FILE, timeshiftKey } from './timeshift.js';
 
 /** Stands for the backups whose names fit no series. They have no claim, and are never pruned. */
 export const UNNAMED_KEY = 'others';
 
 /** Where a store's sender finds a backup. */
-export const pathInStore = ({ target }: Catalog, { name }: Backup): string =>
+const pathInStore = ({ target }: Catalog, { name }: Backup): string =>
   target instanceof BtrfsFolder ? target.pathOf(name) : name;
 
 /** Another tool's archive may have no identity, without which no store could tell what it is. */
@@ -32,7 +32,7 @@ export class StoredLayout implements Layout {
   ) {
     const { key, prefix, claim } = series;
     this.key = key;
-    this.namesAreUnique = key.startsWith('timeshift-');
+    this.namesAreUnique = key.startsWith(timeshiftKey(''));
     if (key === seriesKey(prefix))
       this.own = new SeriesNames(prefix, claim?.timestampFormat ?? DEFAULT_TIMESTAMP_FORMAT);
     if (key === SNAPPER_KEY) this.reconcile = renumberTaken;

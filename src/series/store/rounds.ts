@@ -1,7 +1,7 @@
 import { readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { type Logger, SILENT } from '../../base/context.js';
-import { failureOf, isInterruption } from '../../base/errors.js';
+import { failureOf } from '../../base/errors.js';
 import { shortHash, stateDirectory } from '../../base/paths.js';
 import { isRecord, readState, type StateFormat, stateText } from '../../base/state-file.js';
 import { quote } from '../../base/text.js';
@@ -9,7 +9,7 @@ import { LocalHost } from '../../hosts/local/local-host.js';
 import type { ScrubPlace } from '../../native/recovery.js';
 import type { Shelf } from '../../targets/target.js';
 import type { Catalog } from '../catalog.js';
-import { readNote } from '../records.js';
+import { offerNote, readNote } from '../records.js';
 
 /** A *round* reads every backup of a series once, in one verify or in several turns. Times are ISO 8601. */
 export interface Round {
@@ -77,12 +77,7 @@ export async function writeRounds(
 ): Promise<void> {
   const file = key + ROUNDS_SUFFIX;
   const text = stateText(FORMAT, { store: claims.sound.get(key)?.id, time: new Date().toISOString(), ...rounds });
-  // A folder that only other tools use stays as it is.
-  if (files.size > 0) {
-    const refusal = await failureOf(() => target.writeRecord(file, text, true));
-    if (refusal && isInterruption(refusal)) throw refusal;
-    if (!refusal) return void files.add(file);
-  }
+  if (await offerNote(target, files, file, text, true)) return void files.add(file);
   const failure = await failureOf(() => new LocalHost().writeFile(pathHere(target, key), text, true));
   if (failure) log.warning(`cannot remember what was verified in ${quote(target.label)}: ${failure.message}`);
 }

@@ -3,12 +3,10 @@ import { reach } from '../../recover/rot.js';
 import { json, startSnapferry, succeed } from '../../support/cli.js';
 import { scratch, visible } from '../../support/disk.js';
 import { noise, recordsIn } from '../../support/pasts.js';
-import { makeNas, nestedIn, outerIn, P, restoredVersions } from '../../support/server/nas.js';
+import { makeNas, nestedIn, outerIn, P, parentsOf, restoredVersions } from '../../support/server/nas.js';
 import { sh, until } from '../../support/shell.js';
 import { ageKeys, startRcloneServer } from '../../support/stores.js';
 import { expectBackupOf } from '../../support/tree.js';
-
-const parentsOf = ({ transfers }): boolean[] => transfers.map(({ parent }) => parent !== null);
 
 test('backups go to encrypted archives and back whole, and the original machine goes on against both', async () => {
   const { home, store, off, spare, push } = makeNas({ nested: true });

@@ -4,12 +4,20 @@ import { markedFile, reach, rot } from '../../recover/rot.js';
 import { json, startSnapferry, succeed } from '../../support/cli.js';
 import { makeDisk, scratch, snapshot, subvolumesOn, visible } from '../../support/disk.js';
 import { asIf, bySnapper, noise, recordsIn, subvolume } from '../../support/pasts.js';
-import { claimIn, makeNas, nestedIn, outerIn, P, restoredVersions, servedAs } from '../../support/server/nas.js';
+import {
+  claimIn,
+  makeNas,
+  nestedIn,
+  outerIn,
+  P,
+  parentsOf,
+  restoredVersions,
+  servedAs,
+} from '../../support/server/nas.js';
 import { volume, writeConfig } from '../../support/setups.js';
 import { sh, until } from '../../support/shell.js';
 import { expectBackupOf } from '../../support/tree.js';
 
-const parentsOf = ({ transfers }): boolean[] => transfers.map(({ parent }) => parent !== null);
 const isBuilding = (store: string) => () => sh`ls -A ${store}/.snapferry 2>&1 || :`.includes('unfinished');
 
 test.each([

@@ -8,6 +8,7 @@ import { startSshd } from '../sshd.js';
 export const P = ['-p', 'home-'];
 export const outerIn = (store: string): string[] => visible(store).filter((name) => name.startsWith('home-'));
 export const nestedIn = (store: string): string[] => visible(store).filter((name) => name.startsWith('home+'));
+export const parentsOf = ({ transfers }): boolean[] => transfers.map(({ parent }) => parent !== null);
 export const claimIn = (store: string, prefix = 'home-') =>
   JSON.parse(readFileSync(`${store}/.snapferry/series-${prefix}.target.json`, 'utf8'));
 
