@@ -3,6 +3,7 @@ import type { Logger } from '../base/context.js';
 import { asError, failureOf, isInterruption } from '../base/errors.js';
 import { shortHash } from '../base/paths.js';
 import { parseCheckpoint } from '../hosts/checkpoint.js';
+import type { Arrival } from '../plan/arrival.js';
 import { identityOf, type Lineage } from '../plan/identity.js';
 import { inOrder } from '../plan/order.js';
 import { parseRecordFile, type RecordFile } from '../plan/stamp.js';
@@ -13,6 +14,7 @@ import { DamageNotes } from './damage.js';
 import { SNAPPER_SIDE_FILE, snapperTime } from './layouts/snapper.js';
 import { type Placement, Placer } from './placing.js';
 import { readRecord, type SnapshotRecord } from './records.js';
+import { arrivalsIn } from './store/arrival-notes.js';
 
 export interface CatalogSeries {
   key: string;
@@ -41,6 +43,8 @@ export class Catalog<Store extends Shelf = Target> {
   /** Of the series that had checkpoints. */
   readonly checkpointTags = new Set<string>();
   readonly damage: DamageNotes;
+  /** When a backup came, by the notes that were there when the store was read. */
+  readonly arrivalOf: (backup: Backup) => Arrival | undefined;
   /** False if the private folder could not be read, and names had to do. */
   isIndexed = true;
   private readonly byKey = new Map<string, CatalogSeries>();
@@ -57,6 +61,7 @@ export class Catalog<Store extends Shelf = Target> {
   ) {
     this.files = new Set(files);
     this.damage = new DamageNotes(target, this.files);
+    this.arrivalOf = arrivalsIn(files);
     for (const file of files) {
       const record = parseRecordFile(file);
       const checkpoint = record ? undefined : parseCheckpoint(file);

@@ -13,7 +13,7 @@ import type { NestedIn } from '../../series/claims.js';
 import { departuresIn } from '../../series/nested/members.js';
 import { belongsIn, outerNameOf } from '../../series/nested/names.js';
 import { readCatalog } from '../../series/open-catalog.js';
-import { arrivalsIn, strayArrivalNotes } from '../../series/store/arrivals.js';
+import { strayArrivalNotes } from '../../series/store/arrivals.js';
 import { type PrunedList, readPruned, writePruned } from '../../series/store/pruned.js';
 import { makeTarget } from '../../targets/make-target.js';
 import { type JobScope, reportError, warn } from '../series-run.js';
@@ -39,7 +39,6 @@ interface Nesting {
 }
 
 class StorePruner {
-  private readonly arrivalOf: (backup: Entry) => Arrival | undefined;
   private readonly resumedOn: Set<string | undefined>;
 
   constructor(
@@ -47,7 +46,6 @@ class StorePruner {
     private readonly catalog: Catalog,
     private readonly rules: Rules,
   ) {
-    this.arrivalOf = arrivalsIn(catalog);
     this.resumedOn = new Set([...catalog.files].map((file) => parseCheckpoint(file)?.parentUuid));
   }
 
@@ -91,7 +89,7 @@ class StorePruner {
       ...(this.resumedOn.has(identityOf(backup.lineage)) ? ['an unfinished transfer builds on it'] : []),
     ];
     const arrivalOf = (backup: Entry): Arrival | undefined => {
-      const [arrival, earlier] = [this.arrivalOf(backup), pruned.get(identityOf(backup.lineage))];
+      const [arrival, earlier] = [this.catalog.arrivalOf(backup), pruned.get(identityOf(backup.lineage))];
       return arrival && { ...arrival, isRepeated: earlier !== undefined && earlier !== arrival.generation };
     };
     const verdicts = (isServer ? decideByArrival : decideByDateAndArrival)(history, {
@@ -114,7 +112,7 @@ class StorePruner {
     const verdicts = await this.judge(series, pruned, nesting);
     const doomed = new Map(verdicts.flatMap(({ item, keep }) => (keep ? [] : [[identityOf(item.lineage), item]])));
     for (const [identity, backup] of doomed) {
-      const generation = pruned.get(identity) ?? this.arrivalOf(backup)?.generation ?? 0;
+      const generation = pruned.get(identity) ?? this.catalog.arrivalOf(backup)?.generation ?? 0;
       pruned.delete(identity);
       pruned.set(identity, generation);
     }

@@ -7,7 +7,6 @@ import { type Holdings, isOwnBackup } from '../../plan/transfers.js';
 import type { SeriesSnapshot } from '../../series/layouts/layout.js';
 import { UNNAMED_KEY } from '../../series/layouts/stored.js';
 import { outerNameOf } from '../../series/nested/names.js';
-import { arrivalsIn } from '../../series/store/arrivals.js';
 import { type OpenTarget, outerAt, type PlannedTarget, type SeriesRun, warnOnce } from '../series-run.js';
 
 // A client's side of a store that somebody else prunes.
@@ -80,10 +79,9 @@ export function wantedByServer(
   if (outermost) return missing.filter((each) => each === newest || outerAt(open, series, each));
   // An old snapshot that arrived today would be kept as today's backup.
   const later = new Set(snapshots.slice(snapshots.indexOf(holdings.newest() as SeriesSnapshot) + 1));
-  const arrivalOf = arrivalsIn(catalog);
   const arrivals = catalog
     .entriesOf(series.layout.key)
-    .flatMap((entry) => (isOwnBackup(entry) && arrivalOf(entry)) || []);
+    .flatMap((entry) => (isOwnBackup(entry) && catalog.arrivalOf(entry)) || []);
   return keptOnArrival(
     missing.filter((each) => later.has(each)),
     arrivals,

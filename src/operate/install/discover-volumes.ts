@@ -16,11 +16,12 @@ export interface Discovered {
 }
 
 async function isForBackups(path: string, isTopLevel: boolean, connections: Connections): Promise<boolean> {
+  if (path === '/') return false;
   const found = await findStores({ ...DEFAULT_TARGET, location: { kind: 'btrfs', path } }, connections).catch(() => []);
   const stores = found.filter(
     ({ catalog }) => catalog && holdsBackups(catalog) && !catalog.target.label.endsWith('/.snapshots'),
   );
-  return path !== '/' && stores.length > 0 && (isTopLevel || !(await hasOtherFolders(connections.local, path, stores)));
+  return stores.length > 0 && (isTopLevel || !(await hasOtherFolders(connections.local, path, stores)));
 }
 
 /** The live subvolumes that are mounted, and those directly under a mounted top level. Each appears once. */

@@ -2,7 +2,6 @@ import { iso } from '../../base/units.js';
 import type { Lineage } from '../../plan/identity.js';
 import type { Entry } from '../../plan/transfers.js';
 import type { Catalog } from '../../series/catalog.js';
-import { arrivalsIn } from '../../series/store/arrivals.js';
 import { lastVerified, readRounds } from '../../series/store/rounds.js';
 import type { Newest } from './report.js';
 
@@ -43,8 +42,8 @@ export async function verificationOf(
   clock: Clock,
 ): Promise<{ last_verify: string | null; unverified: boolean }> {
   const last = lastVerified(await readRounds(catalog, key));
-  const arrivalOf = arrivalsIn(catalog);
-  const since = last ?? backups.reduce((first, each) => Math.min(first, arrivalOf(each)?.time ?? each.time), clock.now);
+  const since =
+    last ?? backups.reduce((first, each) => Math.min(first, catalog.arrivalOf(each)?.time ?? each.time), clock.now);
   return {
     last_verify: last === undefined ? null : iso(last),
     unverified: backups.length > 0 && isStale(iso(since), { ...clock, maxAgeSeconds: clock.maxUnverifiedSeconds }),

@@ -8,7 +8,6 @@ import { seriesKey } from '../../plan/names.js';
 import type { Catalog, CatalogSeries } from '../../series/catalog.js';
 import { departuresIn } from '../../series/nested/members.js';
 import { belongsIn, outerNameOf } from '../../series/nested/names.js';
-import { arrivalsIn } from '../../series/store/arrivals.js';
 import type { FoundStore } from '../../series/store/find-stores.js';
 import { CLOCK_SKEW_MS, type Clock, isStale, newestOf, verificationOf } from './ages.js';
 import type { SeriesStatus, StoreStatus } from './report.js';
@@ -22,7 +21,7 @@ function allSeriesIn(catalog: Catalog): CatalogSeries[] {
 }
 
 function describer(catalog: Catalog, clock: Clock): (series: CatalogSeries) => Promise<SeriesStatus> {
-  const [arrivalOf, hasLeft] = [arrivalsIn(catalog), departuresIn(catalog)];
+  const hasLeft = departuresIn(catalog);
   return async ({ key, prefix, claim, entries }) => {
     const nestedIn = belongsIn(prefix, claim?.nestedIn) ? claim.nestedIn : undefined;
     const gone = nestedIn !== undefined && (await hasLeft(key, nestedIn));
@@ -30,7 +29,7 @@ function describer(catalog: Catalog, clock: Clock): (series: CatalogSeries) => P
     const last = backups.at(-1);
     // No backup is younger than its arrival, whatever its client says.
     const newest = newestOf(
-      last && { name: last.name, time: Math.min(last.time, arrivalOf(last)?.time ?? Infinity) },
+      last && { name: last.name, time: Math.min(last.time, catalog.arrivalOf(last)?.time ?? Infinity) },
       clock,
     );
     const outer = nestedIn && catalog.entriesOf(seriesKey(nestedIn.prefix)).at(-1);

@@ -7,7 +7,7 @@ import type { Catalog, CatalogSeries } from '../catalog.js';
 import type { NestedIn } from '../claims.js';
 import type { Origins } from '../origins.js';
 import type { LeftOut } from '../records.js';
-import { arrivalsIn, isLate } from '../store/arrivals.js';
+import { isLate } from '../store/arrivals.js';
 import { outerNameOf, withoutCounter } from './names.js';
 
 export interface Chosen {
@@ -69,7 +69,7 @@ export async function chooseNested(catalog: Catalog, origins: Origins, chosen: C
   const members: Members = nested
     ? { found: [], lacking: [], leftOut, isRecorded: true }
     : membersByName(catalog, origins, chosen);
-  const arrivalOf = arrivalsIn(catalog);
+  const { arrivalOf } = catalog;
   for (const { path, identity } of nested ?? []) {
     // Anybody can send a backup under a known identity, so the first one counts.
     const copies = catalog

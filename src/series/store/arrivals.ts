@@ -1,34 +1,21 @@
-import type { Arrival } from '../../plan/arrival.js';
 import { identityOf } from '../../plan/identity.js';
 import type { Backup } from '../../plan/transfers.js';
 import type { Shelf } from '../../targets/target.js';
 import type { Catalog } from '../catalog.js';
+import { ARRIVAL_NOTE, arrivalNoteOf, arrivalsIn, isArrivalNote } from './arrival-notes.js';
 
 // When a backup arrived is the time at which its subvolume was made. These notes say what that cannot.
 
-const ARRIVAL_NOTE = /^arrived-v1_([\da-f-]{36})_(\d{1,12})_(\d{1,15})\.json$/;
 const LATE_NOTE = /^([\da-f-]{36})\.late\.json$/;
 /** Their names say it all. */
 const NOTE_TEXT = '{ "version": 1 }\n';
 
-export const isArrivalNote = (file: string): boolean => file.startsWith('arrived-');
 export const lateNoteOf = (identity: string): string => `${identity}.late.json`;
-
-export function arrivalsIn({ files }: Catalog<Shelf>): (backup: Backup) => Arrival | undefined {
-  const noted = new Map<string, Arrival>();
-  for (const file of files) {
-    const [, identity, seconds, generation] = (isArrivalNote(file) && ARRIVAL_NOTE.exec(file)) || [];
-    if (identity) noted.set(identity, { time: Number(seconds) * 1000, generation: Number(generation) });
-  }
-  return ({ lineage, formerIdentity }) =>
-    noted.get(formerIdentity ?? identityOf(lineage)) ??
-    (lineage.createdAt ? { time: lineage.createdAt * 1000, generation: Number(lineage.otransid) } : undefined);
-}
 
 /** Comes before a repair, which makes a new subvolume. That must not pass for a new backup. */
 export async function keepArrival(catalog: Catalog<Shelf>, backup: Backup, identity: string): Promise<void> {
-  const arrival = arrivalsIn(catalog)(backup);
-  const file = arrival && `arrived-v1_${identity}_${arrival.time / 1000}_${arrival.generation}.json`;
+  const arrival = arrivalsIn(catalog.files)(backup);
+  const file = arrival && arrivalNoteOf(identity, arrival);
   if (!file || catalog.files.has(file)) return;
   await catalog.target.writeRecord(file, NOTE_TEXT, true);
   catalog.files.add(file);
