@@ -120,13 +120,14 @@ export function race<Name extends string>(
 export function goal(
   what: string,
   value: number,
-  { must, aim, atMost }: { must?: number; aim?: number; atMost?: number },
+  { must, aim, atMost, aimAtMost }: { must?: number; aim?: number; atMost?: number; aimAtMost?: number },
 ): void {
   const met = value >= (must ?? 0) && value <= (atMost ?? Number.POSITIVE_INFINITY);
   const verdicts = [
     (must ?? atMost) !== undefined &&
       `${must === undefined ? 'at most' : 'must'} ${must ?? atMost}: ${met ? 'met' : 'MISSED'}`,
     aim !== undefined && `aim ${aim}: ${value >= aim ? 'met' : 'missed'}`,
+    aimAtMost !== undefined && `aim ${aimAtMost}: ${value <= aimAtMost ? 'met' : 'missed'}`,
   ];
   console.log(`  => ${what}: ${value.toFixed(2)}  ${verdicts.filter(Boolean).join(', ')}`);
   if (!met) process.exitCode = 1;

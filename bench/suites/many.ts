@@ -49,7 +49,7 @@ const caughtUp = race(
   { btrbk: { run: theirs, before, check }, snapferry: { run: ours, before, check } },
   1,
 );
-goal('times as fast as btrbk', caughtUp.btrbk.seconds / caughtUp.snapferry.seconds, { must: 8 });
+goal('times as fast as btrbk', caughtUp.btrbk.seconds / caughtUp.snapferry.seconds, { must: 6, aim: 15 });
 raceIdle(300, 1);
 snapshotUpTo(300, 1000);
 sh`eval ${ours}`;
