@@ -11,6 +11,7 @@ inline SendOptions readSendOptions(const Fields& in) {
                    in.integers("cloneSources"), static_cast<uint32_t>(in.integer("version", 1)),
                    in.flag("compressed"),       in.flag("noData"),
                    in.flag("healParent")};
+  send.delta = in.flag("delta") && send.parent >= 0;
   std::vector<Gap> damaged = readGaps(in, "damagedInParent");
   std::sort(damaged.begin(), damaged.end(),
             [](const Gap& one, const Gap& other) { return one.range.start < other.range.start; });

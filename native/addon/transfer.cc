@@ -8,7 +8,12 @@ namespace snapferry::addon {
 namespace {
 
 Link readLink(const Fields& in) {
-  return {in.integer("fd"), in.flag("framed"), in.integer("timeoutMs"), in.flag("compress")};
+  Link link{in.integer("fd"), in.flag("framed"), in.integer("timeoutMs"), in.flag("compress")};
+  if (in.has("widening")) {
+    const Fields pipes = in.object("widening");
+    link.widening = {pipes.integer("offers"), pipes.integer("wishes"), pipes.integer("roundTripMs", 0)};
+  }
+  return link;
 }
 
 SourceSpec readSource(const Fields& in) {
@@ -46,6 +51,7 @@ ReceiverOptions readReceiver(const Fields& in) {
   options.resumeFrom = in.text("resumeFrom");
   options.verify = in.flag("verify");
   options.replace = in.flag("replace");
+  options.moreFollow = in.flag("moreFollow");
   options.announce = in.flag("announce");
   return options;
 }

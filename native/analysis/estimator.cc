@@ -2,11 +2,9 @@
 
 #include <unordered_set>
 
-#include "btrfs/extent_window.h"
 #include "btrfs/filesystem/filesystem.h"
-#include "correction/correction.h"
 #include "stream/inode_tracker.h"
-#include "transfer/send/kernel_send.h"
+#include "transfer/send/outline.h"
 
 namespace snapferry {
 namespace {
@@ -38,15 +36,27 @@ class Estimator {
       : send_(send),
         filesystem_(send.snapshot < 0 ? kUsualFilesystem : filesystemInfo(send.snapshot)),
         largestWrite_(send.largestWrite()),
-        tracker_(send.parent, true),
-        extents_(send.snapshot, send.parent < 0) {}
+        tracker_(send.parent, true) {}
 
   void add(const Command& command) {
     if (send_.parent >= 0) tracker_.follow(command);
-    if (command.type() == T::kMkfile) newestFile_ = command.u64(A::kIno);
-    if (command.type() == T::kUpdateExtent) return addData(command);
+    if (command.type() == T::kUpdateExtent) return addWrites(command.path(), rangeOf(command), nullptr);
     total_.streamBytes += command.raw().size();
     addMetadata(command);
+  }
+
+  void add(const Block& block) {
+    block.forEach([&](const Command& command) { add(command); });
+  }
+
+  void add(const DataRange& data) {
+    const auto& [range, extent] = std::tie(data.range, data.extent);
+    total_.exact = total_.exact && data.file.inode != 0;
+    if (!data.isEncoded) return addWrites(data.path, range, &extent);
+    total_.streamBytes +=
+        writeFraming(data.path) + 3 * kU64Attribute + (extent.isInline ? 1 : 2) * kU32Attribute + extent.storedBytes;
+    total_.compressedDataBytes += addStored(extent.storedBytes, extent.isInline);
+    total_.decodedDataBytes += fitsInline(range) ? range.length() : roundUp(range.length(), filesystem_.sectorSize);
   }
 
   void add(const Fill& fill) { addWrites(fill.path, fill.range, nullptr); }
@@ -59,23 +69,6 @@ class Estimator {
   }
 
  private:
-  // Replaces an UPDATE_EXTENT by the commands that it stands for.
-  void addData(const Command& command) {
-    const FileRange range = rangeOf(command);
-    const std::optional<TrackedInode> inode =
-        send_.parent < 0 ? TrackedInode{newestFile_, true} : tracker_.find(command.path());
-    total_.exact = total_.exact && inode;
-    const ExtentWindow::Found* found = send_.snapshot >= 0 && inode ? extents_.at(inode->number, range.start) : nullptr;
-    const FileExtent* extent = found != nullptr ? &found->extent : nullptr;
-    if (extent == nullptr || !send_.goesEncoded(*extent, range.length()))
-      return addWrites(command.path(), range, extent);
-    total_.streamBytes += writeFraming(command.path()) + 3 * kU64Attribute +
-                          (extent->isInline ? 1 : 2) * kU32Attribute + extent->storedBytes;
-    const uint64_t stored = addStored(extent->storedBytes, extent->isInline);
-    total_.compressedDataBytes += stored;
-    total_.decodedDataBytes += fitsInline(range) ? range.length() : roundUp(range.length(), filesystem_.sectorSize);
-  }
-
   void addWrites(Bytes path, FileRange range, const FileExtent* extent) {
     const uint64_t length = range.length();
     total_.streamBytes += (length + largestWrite_ - 1) / largestWrite_ * writeFraming(path) + length;
@@ -127,8 +120,6 @@ class Estimator {
   const FilesystemInfo filesystem_;
   const uint64_t largestWrite_;
   InodeTracker tracker_;
-  ExtentWindow extents_;
-  uint64_t newestFile_ = 0;
   uint64_t itemBytes_ = 0;
   std::unordered_set<uint64_t> copiedLeaves_;
   Estimate total_;
@@ -139,15 +130,11 @@ class Estimator {
 Estimate estimate(const SendOptions& send, const Cancel& cancel) {
   SendOptions withoutData = send;
   withoutData.noData = true;
-  Correction stream(withoutData, kernelSend(withoutData, cancel));
+  const PieceSource next = outlineOf(withoutData, false, cancel);
   Estimator estimator(send);
-  while (const std::optional<Piece> piece = stream.next()) {
+  while (const std::optional<Piece> piece = next()) {
     cancel.throwIfRequested();
-    if (const Fill* fill = std::get_if<Fill>(&*piece)) {
-      estimator.add(*fill);
-    } else {
-      std::get<Block>(*piece).forEach([&](const Command& command) { estimator.add(command); });
-    }
+    std::visit([&](const auto& each) { estimator.add(each); }, *piece);
   }
   return estimator.finish();
 }
@@ -156,9 +143,7 @@ Estimate estimate(Input& noDataStream, uint32_t version) {
   const SendOptions send{-1, -1, {}, version};
   Estimator estimator(send);
   StreamReader reader(noDataStream);
-  while (const std::optional<Block> block = reader.next()) {
-    block->forEach([&](const Command& command) { estimator.add(command); });
-  }
+  while (const std::optional<Block> block = reader.next()) estimator.add(*block);
   return estimator.finish();
 }
 

@@ -17,7 +17,7 @@ struct Estimate {
   bool exact = true;
 };
 
-// Reads no file data and writes nothing.
+// Writes nothing, and reads file data only to compare it with the parent's.
 Estimate estimate(const SendOptions& send, const Cancel& cancel);
 
 // The same from a no-data stream made elsewhere. With no extents to look at, all data is priced uncompressed.

@@ -8,7 +8,12 @@ namespace snapferry {
 namespace {
 
 constexpr size_t kItemsInWindow = 4096;
-constexpr uint64_t kLongestCompressed = 128 * kKiB;
+
+Bytes inlineDataOf(const TreeItem& item) { return item.data.substr(offsetof(btrfs_file_extent_item, disk_bytenr)); }
+
+bool holdsByte(const ExtentWindow::Found& found, uint64_t inode, uint64_t offset) {
+  return found.inode == inode && offset < found.extent.start + found.extent.length;
+}
 
 }  // namespace
 
@@ -18,28 +23,46 @@ const ExtentWindow::Found* ExtentWindow::at(uint64_t inode, uint64_t offset) {
   const auto after = std::partition_point(window_.begin(), window_.end(), [&](const Found& each) {
     return Position{each.inode, each.extent.start} <= wanted;
   });
-  if (after == window_.begin()) return nullptr;
-  const Found& found = *std::prev(after);
-  return found.inode == inode && offset < found.extent.start + found.extent.length ? &found : nullptr;
+  if (after != window_.begin() && holdsByte(*std::prev(after), inode, offset)) return &*std::prev(after);
+  if (stray_.extent.start <= offset && holdsByte(stray_, inode, offset)) return &stray_;
+  // The kernel searches only forwards, so this looks ever further back.
+  for (uint64_t back = 0;; back = std::max(16 * back, kMiB)) {
+    const Found* last = searchFor(wanted, offset - std::min(offset, back));
+    if (last != nullptr) return holdsByte(*last, inode, offset) ? last : nullptr;
+    if (back >= offset) return nullptr;
+  }
+}
+
+// The last extent that starts between `earliest` and `wanted`.
+const ExtentWindow::Found* ExtentWindow::searchFor(Position wanted, uint64_t earliest) {
+  const auto [inode, offset] = wanted;
+  const Found* last = nullptr;
+  searchTree(snapshot_, {0, {inode, BTRFS_EXTENT_DATA_KEY, earliest}, {inode, BTRFS_EXTENT_DATA_KEY, offset}},
+             [&](const TreeItem& item) {
+               stray_ = {item.key.object, 0, FileExtent::parse(item), 0};
+               if (stray_.extent.isInline) strayData_ = inlineDataOf(item);
+               last = &stray_;
+               return true;
+             });
+  return last;
 }
 
 void ExtentWindow::load(Position from) {
   window_.clear();
   inlineData_.clear();
   first_ = from;
-  last_ = {inSequence_ ? BTRFS_LAST_FREE_OBJECTID : from.first, UINT64_MAX};
-  const uint64_t earliest = from.second - std::min(from.second, kLongestCompressed);
-  const TreeRange range{
-      0, {from.first, BTRFS_EXTENT_DATA_KEY, earliest}, {last_.first, BTRFS_EXTENT_DATA_KEY, UINT64_MAX}};
+  last_ = {BTRFS_LAST_FREE_OBJECTID, UINT64_MAX};
+  TreeRange range = TreeRange::ofFiles(generation_);
+  range.first = {from.first, BTRFS_EXTENT_DATA_KEY, from.second};
   size_t seen = 0;
-  uint64_t generation = 0;
+  Found file;
   searchTree(snapshot_, range, [&](const TreeItem& item) {
     const bool isExtent = item.key.type == BTRFS_EXTENT_DATA_KEY;
-    if (item.key.type == BTRFS_INODE_ITEM_KEY) generation = InodeItem::parse(item).generation;
+    if (item.key.object != file.inode) file = {item.key.object, 0, {}, 0};
+    if (item.key.type == BTRFS_INODE_ITEM_KEY) file.inodeGeneration = InodeItem::parse(item).generation;
     if (isExtent) {
-      const FileExtent extent = FileExtent::parse(item);
-      window_.push_back({item.key.object, generation, extent, inlineData_.size()});
-      if (extent.isInline) inlineData_ += item.data.substr(offsetof(btrfs_file_extent_item, disk_bytenr));
+      window_.push_back({file.inode, file.inodeGeneration, FileExtent::parse(item), inlineData_.size()});
+      if (window_.back().extent.isInline) inlineData_ += inlineDataOf(item);
     }
     if (++seen < kItemsInWindow) return true;
     last_ = isExtent ? Position{item.key.object, item.key.offset} : Position{item.key.object - 1, UINT64_MAX};

@@ -80,9 +80,18 @@ Fd openInode(int fd, uint64_t tree, uint64_t inode, uint64_t generation, int fla
 }
 
 Fd openFile(int fd, uint64_t inode) {
-  Fd file = openInode(fd, subvolumeId(fd), inode, readInode(fd, 0, inode).value_or(InodeItem()).generation);
+  return openFile(fd, subvolumeId(fd), {inode, readInode(fd, 0, inode).value_or(InodeItem()).generation});
+}
+
+Fd openFile(int fd, uint64_t tree, FileId file, int flags) {
+  Fd opened = openInode(fd, tree, file.inode, file.generation, flags);
+  if (opened) return opened;
   // File handles are not allowed in some containers.
-  return file ? std::move(file) : openFileBeneath(fd, inodePaths(fd, inode).at(0));
+  const std::string path = inodePaths(fd, file.inode).at(0);
+  opened = openFileBeneath(fd, path, O_RDONLY | flags);
+  if (statOf(opened.get()).st_dev != statOf(fd).st_dev || statOf(opened.get()).st_ino != file.inode)
+    throw systemError(EXDEV, "open what a mount hides at", path);
+  return opened;
 }
 
 std::optional<InodeItem> readInode(int fd, uint64_t tree, uint64_t inode) {
@@ -151,20 +160,6 @@ bool InodeScan::step(const std::function<void(const TreeItem&)>& visit) {
     return !goesOn;
   });
   return goesOn;
-}
-
-void forEachExtentSince(int fd, uint64_t generation,
-                        const std::function<bool(uint64_t inode, const InodeItem&, const FileExtent&)>& visit) {
-  uint64_t number = 0;
-  InodeItem inode;
-  searchTree(fd, TreeRange::ofFiles(generation), [&](const TreeItem& item) {
-    if (item.key.type == BTRFS_INODE_ITEM_KEY) {
-      number = item.key.object;
-      inode = InodeItem::parse(item);
-    }
-    if (item.key.type != BTRFS_EXTENT_DATA_KEY || item.key.object != number || !S_ISREG(inode.mode)) return true;
-    return visit(number, inode, FileExtent::parse(item));
-  });
 }
 
 void forEachInodeChangedAfter(int fd, uint64_t tree, uint64_t generation,

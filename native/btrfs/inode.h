@@ -44,7 +44,15 @@ struct FileExtent {
 
   bool isCompressed() const { return compression != Compression::kNone; }
   bool hasData() const { return isInline || (address != 0 && !isPreallocated); }
+  // Where that byte of the file lies in the filesystem.
+  uint64_t addressOf(uint64_t offset) const { return address + (isCompressed() ? 0 : decodedOffset + offset - start); }
   static FileExtent parse(const TreeItem& item);
+};
+
+// What it takes to open a file of a known subvolume.
+struct FileId {
+  uint64_t inode = 0;
+  uint64_t generation = 0;
 };
 
 // A `tree` of 0 is the subvolume that `fd` is in.
@@ -55,6 +63,8 @@ Fd openInode(int fd, uint64_t tree, uint64_t inode, uint64_t generation, int fla
 
 // Opens a regular file of `fd`'s subvolume for reading. `fd` must be its root.
 Fd openFile(int fd, uint64_t inode);
+// The same for a caller who knows more.
+Fd openFile(int fd, uint64_t tree, FileId file, int flags = 0);
 
 // A directory's path from its subvolume's root with a final slash, or nothing at all for the root.
 std::string directoryPrefix(int fd, uint64_t tree, uint64_t directory);
@@ -93,11 +103,6 @@ class InodeScan {
   int fd_;
   TreeRange rest_;
 };
-
-// Visits the extents of the regular files whose items were written in or after `generation`, and some of their
-// neighbours, in the order of a send.
-void forEachExtentSince(int fd, uint64_t generation,
-                        const std::function<bool(uint64_t inode, const InodeItem&, const FileExtent&)>& visit);
 
 // Visits the inodes of a subvolume that changed after `generation`, at a cost in proportion to them.
 void forEachInodeChangedAfter(int fd, uint64_t tree, uint64_t generation,

@@ -4,9 +4,7 @@
 #include "stream/writer.h"
 
 namespace snapferry {
-namespace {
 
-// Takes one WRITE off the front of `fill`.
 Block takeWrite(Fill& fill, const SendOptions& send) {
   std::string data(static_cast<size_t>(std::min(fill.range.length(), send.largestWrite())), '\0');
   const std::optional<Error> failure = attempt([&] {
@@ -24,8 +22,6 @@ Block takeWrite(Fill& fill, const SendOptions& send) {
   fill.range.start += data.size();
   return Block::owning(write.finish(), send.version, false);
 }
-
-}  // namespace
 
 Correction::Correction(SendOptions send, BlockSource kernel)
     : send_(std::move(send)), kernel_(std::move(kernel)), pieces_(send_.version) {}
@@ -76,6 +72,7 @@ void Correction::correct(const Block& block, FileCorrector& files) {
     pieces_.addAll(added);
   });
   changed ? pieces_.add(rest) : pieces_.add(block);
+  pieces_.add(Block{});
 }
 
 BlockSource corrected(const SendOptions& send, BlockSource kernel) {

@@ -7,12 +7,12 @@
 namespace snapferry {
 
 // Turns the kernel's stream, with or without file data, into one from which any receiver builds the snapshot.
-// Where nothing needs correcting, the bytes stay the kernel's.
+// Where nothing needs correcting, the bytes stay the kernel's. Each UPDATE_EXTENT that stays becomes a DataRange.
 class Correction {
  public:
   Correction(SendOptions send, BlockSource kernel);
 
-  // Nothing at the end. An empty block shows that the work goes on.
+  // See PieceSource.
   std::optional<Piece> next();
 
  private:
@@ -27,6 +27,9 @@ class Correction {
   std::optional<ParentHealer> healer_;
   std::optional<FileCorrector> files_;
 };
+
+// Takes one WRITE off the front of `fill`.
+Block takeWrite(Fill& fill, const SendOptions& send);
 
 // The corrected stream as blocks, from a kernel's send with file data.
 BlockSource corrected(const SendOptions& send, BlockSource kernel);

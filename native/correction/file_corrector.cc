@@ -31,6 +31,7 @@ FileCorrector::FileCorrector(const SendOptions& send, uint64_t firstGeneration)
       sectorSize_(filesystemInfo(send.snapshot).sectorSize),
       snapshot_(send.snapshot, sectorSize_),
       parent_(send.parent, sectorSize_),
+      locator_(send),
       tracker_(send.parent, true) {}
 
 bool FileCorrector::review(const Command& command, Pieces& out) {
@@ -50,6 +51,10 @@ bool FileCorrector::review(const Command& command, Pieces& out) {
     changed_.reset();
   }
   if (type == CommandType::kUtimes) return isChangedFile || !areTimesOfDeleted(path_, inode_, send_, tracker_);
+  if (type == CommandType::kUpdateExtent) {
+    out.add(locator_.locate(command, inode_ ? inode_->number : 0));
+    return false;
+  }
   std::optional<Fill> plain = plainWritesFor(command);
   if (plain) out.add(std::move(*plain));
   return !plain;
@@ -68,15 +73,16 @@ void FileCorrector::beginFile(uint64_t inode) {
   const std::optional<InodeItem> after = readInode(send_.snapshot, 0, inode);
   if (changed_ || !after || before->generation != after->generation) lostTrack(path_);
   lastBegun_ = inode;
-  changed_ = {inode, after->size, before->size, before->size, snapshot_.blanks(inode, *after, firstGeneration_)};
+  changed_ = {inode,        after->size,  before->size,
+              before->size, before->size, snapshot_.blanks(inode, *after, firstGeneration_)};
 }
 
-bool FileCorrector::keepsContent(ChangedFile& file, const Command& command, Pieces& out) const {
+bool FileCorrector::keepsContent(ChangedFile& file, const Command& command, Pieces& out) {
   const CommandType type = command.type();
   if (type == CommandType::kTruncate) {
     // The kernel's last one depends on commands that are left out, so `endFile` makes its own.
     const uint64_t size = command.u64(Attribute::kSize);
-    if (size != file.finalSize) file.size = size;
+    if (size != file.finalSize) file.resize(size);
     return size != file.finalSize;
   }
   std::optional<Fill> plain = plainWritesFor(command);
@@ -86,13 +92,21 @@ bool FileCorrector::keepsContent(ChangedFile& file, const Command& command, Piec
   if (type == CommandType::kFallocate) return true;
 
   addPassedOver(file, range.start, out);
+  std::optional<DataRange> data;
+  if (type == CommandType::kUpdateExtent) data = locator_.locate(command, file.inode);
+  const bool isEncoded = data ? data->isEncoded : type == CommandType::kEncodedWrite && !plain;
   // The kernel takes an extent that ends inside a sector only at the end of a file. Else the receiver must decode it.
-  if (type == CommandType::kEncodedWrite && range.end == file.finalSize && file.size > file.finalSize) {
-    file.size = range.start;
+  if (isEncoded && range.end == file.finalSize && file.size > file.finalSize) {
+    file.resize(range.start);
     out.addTruncate(path_, file.size);
   }
   file.size = std::max(file.size, range.end);
   file.knownUpTo = std::max(file.knownUpTo, range.end);
+  if (data) {
+    data->inheritedUpTo = file.inheritedUpTo;
+    out.add(std::move(*data));
+    return false;
+  }
   if (plain) out.add(std::move(*plain));
   return !plain;
 }

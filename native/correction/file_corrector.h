@@ -2,7 +2,7 @@
 
 #include "btrfs/file_map.h"
 #include "btrfs/snapshots/send_options.h"
-#include "correction/piece.h"
+#include "correction/range_locator.h"
 #include "stream/inode_tracker.h"
 
 namespace snapferry {
@@ -29,14 +29,20 @@ class FileCorrector {
   struct ChangedFile {
     uint64_t inode;
     uint64_t finalSize;
-    uint64_t size;       // at the receiver, so far
-    uint64_t knownUpTo;  // the parent's size, and then the end of what was sent beyond it
+    uint64_t size;           // at the receiver, so far
+    uint64_t knownUpTo;      // the parent's size, and then the end of what was sent beyond it
+    uint64_t inheritedUpTo;  // the parent's size, unless the file was cut shorter
     FileRanges blanks;
+
+    void resize(uint64_t newSize) {
+      size = newSize;
+      inheritedUpTo = std::min(inheritedUpTo, newSize);
+    }
   };
 
   void select(Bytes path);
   void beginFile(uint64_t inode);
-  bool keepsContent(ChangedFile& file, const Command& command, Pieces& out) const;
+  bool keepsContent(ChangedFile& file, const Command& command, Pieces& out);
   void addPassedOver(ChangedFile& file, uint64_t upTo, Pieces& out) const;
   void endFile(ChangedFile file, Pieces& out) const;
   bool clonesDamage(const Command& clone) const;
@@ -48,6 +54,7 @@ class FileCorrector {
   const uint64_t sectorSize_;
   const FileMap snapshot_;
   const FileMap parent_;
+  RangeLocator locator_;
   InodeTracker tracker_;
   std::string path_;
   bool pathMayHaveMoved_ = true;

@@ -4,6 +4,7 @@
 #include <variant>
 
 #include "base/files/file_range.h"
+#include "btrfs/inode.h"
 #include "stream/block.h"
 
 namespace snapferry {
@@ -17,7 +18,49 @@ struct Fill {
   uint64_t inode = 0;
 };
 
-using Piece = std::variant<Block, Fill>;
+// The file in the parent that a file's data may repeat.
+struct Counterpart {
+  FileId file;
+  std::string path;
+};
+
+// A part of a counterpart that lies in one place on the disk.
+struct Stretch {
+  FileRange range;
+  uint64_t address;
+};
+
+// Data of the snapshot that the kernel would send, all from one extent.
+struct DataRange {
+  std::string path;
+  FileRange range;
+  FileId file;  // no inode if it could not be found
+  FileExtent extent;
+  // It goes as the compressed extent that it is.
+  bool isEncoded = false;
+  // The extent as it is stored, if it is inline or was read ahead.
+  std::string stored;
+  bool isCached = false;
+  // Up to here, the receiver's file has the parent's content when this arrives.
+  uint64_t inheritedUpTo = 0;
+  std::shared_ptr<const Counterpart> counterpart;
+  std::vector<Stretch> comparable;
+};
+
+using Piece = std::variant<Block, Fill, DataRange>;
+
+// Gives the next piece, or nothing at the end. An empty block is a pause: the next call may have to wait.
+using PieceSource = std::function<std::optional<Piece>()>;
+
+inline bool isPause(const Piece& piece) {
+  const Block* block = std::get_if<Block>(&piece);
+  return block != nullptr && block->bytes.empty();
+}
+
+template <typename Stage, typename... Arguments>
+PieceSource pieceSource(Arguments&&... arguments) {
+  return [stage = std::make_shared<Stage>(std::forward<Arguments>(arguments)...)] { return stage->next(); };
+}
 
 // What a corrected stream has next, in order.
 class Pieces {

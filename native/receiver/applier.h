@@ -20,6 +20,8 @@ class Applier {
   void apply(const Command& command, const Block& block);
   // Returns once everything so far has taken effect.
   void settle();
+  // After `settle`: writes the data out without a commit. Returns false if that is left to a flush.
+  bool writeBack() { return context_.writeback.finish(); }
 
  private:
   struct Creation {

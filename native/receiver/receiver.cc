@@ -49,7 +49,11 @@ Receiver::Receiver(ReceiverOptions options, const Cancel& cancel)
     : options_(std::move(options)),
       cancel_(cancel),
       relatives_(options_.destination, options_.relatives),
-      skips_(options_.skippableXattrs) {}
+      skips_(options_.skippableXattrs) {
+  if (!options_.checkpoints) return;
+  const std::string name = spareName(options_.checkpoints->series, options_.qgroup);
+  attempt([&] { spare_ = StagedSubvolume::takeSpare(options_.staging, name); });
+}
 
 void Receiver::consume(const Block& block) {
   try {
@@ -127,7 +131,9 @@ void Receiver::begin(const Command& command) {
   }
   if (resumed) base = resumed.get();
 
-  staged_ = std::make_unique<StagedSubvolume>(options_.staging, base, qgroup_);
+  staged_ = std::move(spare_);
+  if (!staged_ || base < 0 || !staged_->standsFor(base))
+    staged_ = std::make_unique<StagedSubvolume>(options_.staging, base, qgroup_);
   const int root = staged_->root();
   if (base < 0) InodeEditor(root, statOf(root), true, skips_).dropInherited(Inheritance::of(root, name_), name_);
   const Threading threading{options_.threads.value_or(defaultThreads()), options_.maxErrors != 1};
@@ -154,19 +160,31 @@ void Receiver::end() {
   tolerate([&] { applier_->settle(); });
   if (options_.verify) readBack().finish();
   readBack_.reset();
+  const bool isWritten = applier_->writeBack();
   applier_.reset();
   relatives_.clear();
   if (errorCount_ == errorsBefore_) {
-    staged_->publish(options_.destination, name_, uuid_, ctransid_, options_.replace);
-    published_.push_back(name_);
-    // Before Linux 6.9, every snapshot that joins a qgroup puts the figures out of date.
-    if (qgroup_ != 0) attempt([&] { rescanStaleQuotas(options_.staging); });
+    publish(isWritten);
   } else {
     const std::string kept = "incomplete-" + unfinishedName().substr(Bytes(kUnfinishedPrefix).size());
     staged_->keepAs(kept);
     errors_.push_back("what could be received of " + quote(name_) + " is in .snapferry/" + kept);
   }
   discard();
+}
+
+void Receiver::publish(bool isWritten) {
+  staged_->seal(uuid_, ctransid_, isWritten);
+  staged_->publish(options_.destination, name_, options_.replace);
+  // Taking the next stream's snapshot is a commit, and so leaves nothing to do for the one below.
+  if (options_.moreFollow && options_.checkpoints) {
+    const std::string name = spareName(options_.checkpoints->series, qgroup_);
+    attempt([&] { createSnapshot(staged_->root(), options_.staging, name, false, qgroup_); });
+  }
+  staged_->commit();
+  published_.push_back(name_);
+  // Before Linux 6.9, every snapshot that joins a qgroup puts the figures out of date.
+  if (qgroup_ != 0) attempt([&] { rescanStaleQuotas(options_.staging); });
 }
 
 void Receiver::finish() {

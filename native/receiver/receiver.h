@@ -37,6 +37,8 @@ struct ReceiverOptions {
   bool verify = false;
   // `name` is a damaged copy of the same subvolume. It goes once the new one has taken its place.
   bool replace = false;
+  // The next stream of the series will build on this one. Needs `checkpoints`, which name the series.
+  bool moreFollow = false;
   // Print a line as each subvolume begins, as btrfs receive does.
   bool announce = false;
 };
@@ -59,6 +61,7 @@ class Receiver final : public Sink {
   void announce(bool incremental) const;
   ReadBack& readBack();
   void end();
+  void publish(bool isWritten);
   void tolerate(const std::function<void()>& work);
   void saveCheckpoint();
   void discard();
@@ -70,6 +73,7 @@ class Receiver final : public Sink {
   std::vector<std::string> published_;
   std::vector<std::string> errors_;
   uint64_t errorCount_ = 0;
+  std::unique_ptr<StagedSubvolume> spare_;
 
   // The subvolume in progress.
   std::string name_;

@@ -32,6 +32,10 @@ std::string unfinishedName() {
   return kUnfinishedPrefix + hex(bytes);
 }
 
+std::string spareName(const std::string& series, uint64_t qgroup) {
+  return kUnfinishedPrefix + ("next-" + series + "-" + std::to_string(qgroup));
+}
+
 StagedSubvolume::StagedSubvolume(int directory, int base, uint64_t qgroup)
     : directory_(directory), name_(unfinishedName()) {
   const Fd guard = lockDirectory(directory, LOCK_SH);
@@ -49,10 +53,35 @@ StagedSubvolume::~StagedSubvolume() {
   if (owned_) attempt([&] { discardSubvolume(directory_, name_); });
 }
 
-void StagedSubvolume::publish(int destination, const std::string& name, const Uuid& uuid, uint64_t ctransid,
-                              bool replace) {
-  flushFilesystem(root());
+std::unique_ptr<StagedSubvolume> StagedSubvolume::takeSpare(int directory, const std::string& name) {
+  const Fd guard = lockDirectory(directory, LOCK_SH);
+  Fd root(::openat(directory, name.c_str(), kDirectoryFlags));
+  if (!root || !isSubvolumeRoot(root.get()) || ::flock(root.get(), LOCK_EX | LOCK_NB) < 0) return nullptr;
+  std::unique_ptr<StagedSubvolume> spare(new StagedSubvolume(directory, name, std::move(root)));
+  // If we are killed, what we leave must not be taken for a spare.
+  spare->moveTo(directory, unfinishedName());
+  return spare;
+}
+
+bool StagedSubvolume::standsFor(int base) const {
+  // Its creation will count as the backup's arrival.
+  constexpr int64_t kOldestSpareSeconds = 60;
+  const SubvolumeInfo own = subvolumeInfo(root());
+  const SubvolumeInfo wanted = subvolumeInfo(base);
+  return own.parentUuid == wanted.uuid && own.ctransid == wanted.ctransid && !own.readOnly &&
+         own.receivedUuid.isNull() && std::abs(::time(nullptr) - own.createdAt.first) <= kOldestSpareSeconds;
+}
+
+void StagedSubvolume::seal(const Uuid& uuid, uint64_t ctransid, bool isWritten) {
+  if (!isWritten) flushFilesystem(root());
   markReceived(root(), uuid, ctransid);
+  // The mark was a commit, so this one mostly just reports failed writes. Data that came later needs a new mark.
+  flushFilesystem(root());
+  if (const SubvolumeInfo info = subvolumeInfo(root()); info.ctransid > info.rtransid)
+    markReceived(root(), uuid, ctransid);
+}
+
+void StagedSubvolume::publish(int destination, const std::string& name, bool replace) {
   // The kernel does not let a read-only subvolume change its directory, so it moves first, under its hidden name.
   if (destination != directory_) moveTo(destination, name_);
   setReadOnly(root(), true);
@@ -62,12 +91,16 @@ void StagedSubvolume::publish(int destination, const std::string& name, const Uu
   if (replace) {
     flushFilesystem(root());
     check(::renameat2(destination, name_.c_str(), destination, name.c_str(), RENAME_EXCHANGE), "replace", name);
+    swapped_ = true;
   } else {
     moveTo(destination, name);
   }
+}
+
+void StagedSubvolume::commit() {
   flushFilesystem(root());
   // After a swap, the hidden name is the old one's.
-  owned_ = replace;
+  owned_ = swapped_;
 }
 
 void StagedSubvolume::keepAs(const std::string& name) {

@@ -89,7 +89,9 @@ void Salvager::finish() {
   if (!applier_) throw Error(codes::kTruncated, "nothing of the stream can be read");
   tolerate("", [&] { applier_->settle(); });
   applier_.reset();
-  staged_->publish(options_.directory, options_.name, randomUuid(), 0);
+  staged_->seal(randomUuid(), 0, false);
+  staged_->publish(options_.directory, options_.name, false);
+  staged_->commit();
   isPublished_ = true;
   for (const auto& [inode, ranges] : lost_) {
     const std::vector<std::string> paths = inodePaths(staged_->root(), inode);

@@ -1,15 +1,12 @@
 #include "transfer/transfer.h"
 
-#include "correction/correction.h"
 #include "salvage/resync.h"
 #include "transfer/pump/output.h"
 #include "transfer/pump/paced.h"
 #include "transfer/pump/pump.h"
 #include "transfer/pump/resume.h"
 #include "transfer/pump/wire.h"
-#include "transfer/send/full_send.h"
-#include "transfer/send/kernel_send.h"
-#include "transfer/send/prefetcher.h"
+#include "transfer/send/local_send.h"
 #include "verify/describer.h"
 
 namespace snapferry {
@@ -20,7 +17,7 @@ class LinkBytes final : public Input {
  public:
   LinkBytes(const SourceSpec& spec, const Cancel& cancel) : limit_(spec.bytesPerSecond, cancel) {
     if (spec.link.framed) {
-      wire_.emplace(spec.link.fd, cancel, spec.link.timeoutMs);
+      wire_.emplace(Channels(spec.link.fd, spec.link.widening, cancel), cancel, spec.link.timeoutMs);
     } else {
       plain_ = std::make_unique<PipeInput>(spec.link.fd, cancel, spec.link.timeoutMs);
     }
@@ -42,16 +39,6 @@ class LinkBytes final : public Input {
   std::optional<WireInput> wire_;
   uint64_t readBytes_ = 0;
 };
-
-BlockSource localSend(const SendOptions& send, const Cancel& cancel) {
-  if (send.noData) return kernelSend(send, cancel);
-  if (send.parent < 0) return fullSend(send, cancel);
-  return corrected(send, [kernel = kernelSend(send, cancel), prefetcher = std::make_shared<Prefetcher>(send)] {
-    std::optional<Block> block = kernel();
-    if (block) prefetcher->follow(*block);
-    return block;
-  });
-}
 
 class OpenSource {
  public:
@@ -97,7 +84,8 @@ class OpenSink {
     }
     Output& output = output_.emplace(spec.link.fd, cancel, spec.bytesPerSecond, spec.link.timeoutMs);
     if (spec.link.framed) {
-      writer_ = std::make_unique<WireSink>(output, spec.replies, spec.link.compress, cancel);
+      writer_ = std::make_unique<WireSink>(output, Channels(spec.link.fd, spec.link.widening, cancel), spec.replies,
+                                           spec.link.compress, cancel);
     } else if (spec.link.compress) {
       writer_ = std::make_unique<ZstdSink>(output);
     } else if (spec.dump) {

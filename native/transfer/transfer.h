@@ -9,6 +9,7 @@
 #include "salvage/salvager.h"
 #include "salvage/tree_send.h"
 #include "transfer/mender.h"
+#include "transfer/pump/channels.h"
 #include "transfer/send/sender.h"
 
 namespace snapferry {
@@ -21,6 +22,8 @@ struct Link {
   int timeoutMs = -1;
   // zstd. A framed link's reader needs no telling.
   bool compress = false;
+  // For a framed link.
+  Widening widening = {};
 };
 
 struct SourceSpec {

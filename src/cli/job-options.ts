@@ -69,6 +69,7 @@ export function withSeriesOptions(command: Command): Command {
 export function withPlanOptions(command: Command): Command {
   return command
     .option('-I, --no-incremental', 'send full streams only')
+    .option('--delta', 'compare rewritten data with the parent, and send only what differs')
     .option('-n, --num-backups <count>', 'keep the newest so many at each target, and send no more; 0 keeps all', count)
     .option('--keep-backups <policy>', 'such as min=2d,daily=7,weekly=4; once, or once for each target', policies)
     .option('--qgroup <id>', 'the qgroup that backups join, such as 1/100', parsedBy(parseQgroupId))

@@ -46,6 +46,7 @@ export interface JobFlags extends SshFlags {
   beforeSnapshot?: string;
   afterSnapshot?: string;
   verify?: boolean;
+  delta?: boolean;
   checkSpace?: boolean;
   safetyMargin?: number;
   qgroup?: bigint;
@@ -194,6 +195,7 @@ export function applyFlags(job: Job, given: JobFlags): Job {
     transfer: overlay(job.transfer, {
       incremental: job.transfer.incremental && flags.incremental !== false,
       verify: flags.verify,
+      delta: flags.delta,
       checkSpace: job.transfer.checkSpace && flags.checkSpace !== false,
       safetyMarginPercent: flags.safetyMargin,
       retries: flags.retries,

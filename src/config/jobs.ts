@@ -207,6 +207,7 @@ export function jobFrom(volume: VolumeTable, global: GlobalTable, remarks: Remar
       transfer: overlay(DEFAULT_JOB.transfer, {
         incremental: table.incremental,
         verify: table.verify,
+        delta: table.delta,
         checkSpace: global.check_space,
         safetyMarginPercent: global.safety_margin,
         parallelTargets: global.parallel_targets,

@@ -105,6 +105,7 @@ const inheritable = {
   timestamp_format: parsed(checkTimestampFormat),
   incremental: flag,
   verify: flag,
+  delta: flag,
   before_snapshot: text,
   after_snapshot: text,
   only_on_change: flag,

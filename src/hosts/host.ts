@@ -30,6 +30,10 @@ export interface HostInfo {
   verifies: boolean;
   /** Whether it can read ranges of files and replace a backup. A native one can then also send `files`, and mend a parent. */
   mends: boolean;
+  /** Whether it can send with `delta`. */
+  compares?: boolean | undefined;
+  /** Whether further channels can join a transfer on this server. */
+  joins?: boolean | undefined;
   /** A confined client may be forbidden these. */
   mayWrite: boolean;
   mayDelete: boolean;
@@ -117,6 +121,8 @@ export interface ReceiveRequest {
   verify?: boolean | undefined;
   /** `name` is a damaged copy of the same snapshot, which goes once the new one is whole. */
   replace?: boolean | undefined;
+  /** The next stream will build on this one, and can share a commit with it. */
+  moreFollow?: boolean | undefined;
   link: LinkSettings;
 }
 

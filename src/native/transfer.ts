@@ -6,6 +6,8 @@ export interface StreamFormat {
   version: 1 | 2;
   /** Compressed extents are sent as they are on disk. Needs version 2. */
   compressed: boolean;
+  /** Data that equals the parent's is left out or cloned. */
+  delta?: boolean | undefined;
 }
 
 /** What a stream must be mended with before btrfs receive gets it. Bytes are in hex unless `Bytes` says otherwise. */
@@ -38,6 +40,13 @@ export interface SendSpec extends StreamFormat {
   damagedInParent?: Gap<Buffer>[] | undefined;
 }
 
+/** See native/transfer/pump/channels.h. */
+export interface Widening {
+  offers: number | undefined;
+  wishes?: number;
+  roundTripMs?: number;
+}
+
 export interface LinkSpec {
   fd: number;
   /** The framing of `snapferry serve`, not a plain stream. */
@@ -45,6 +54,8 @@ export interface LinkSpec {
   timeoutMs?: number | undefined;
   /** zstd. A framed link's reader needs no telling. */
   compress?: boolean;
+  /** For a framed link. */
+  widening?: Widening | undefined;
 }
 
 export type SourceSpec = ({ send: SendSpec } | { files: FilesSpec } | LinkSpec) & {
@@ -88,6 +99,7 @@ export interface ReceiveSpec {
   resumeFrom?: string | undefined;
   verify?: boolean | undefined;
   replace?: boolean | undefined;
+  moreFollow?: boolean | undefined;
   announce?: boolean | undefined;
 }
 

@@ -57,6 +57,8 @@ export interface TransferSettings {
   incremental: boolean;
   /** Check each backup before it is published. */
   verify: boolean;
+  /** Compare rewritten data with the parent, and send only what differs. */
+  delta: boolean;
   checkSpace: boolean;
   safetyMarginPercent: number;
   parallelTargets: number;
@@ -136,6 +138,7 @@ export const DEFAULT_JOB: Omit<Job, 'source'> = {
   transfer: {
     incremental: true,
     verify: false,
+    delta: false,
     checkSpace: true,
     safetyMarginPercent: 10,
     parallelTargets: 3,

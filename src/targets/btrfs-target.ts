@@ -96,6 +96,7 @@ export class BtrfsTarget extends BtrfsFolder implements Target {
       skipXattrs: [...this.config.skipXattrs, ...(delivery.skipXattrs ?? [])],
       checkpoints: delivery.replace ? undefined : delivery.checkpoints,
       replace: delivery.replace,
+      moreFollow: delivery.moreFollow,
       resumeFrom: delivery.resumeFrom?.name,
       verify: delivery.verify === 'files',
       link: delivery.link,

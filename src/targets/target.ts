@@ -30,6 +30,8 @@ export interface Delivery {
   origin: Origin;
   /** The snapshot's name is that of a damaged backup of it, which goes once the new one is whole. */
   replace?: boolean | undefined;
+  /** The next stream will build on this one. */
+  moreFollow?: boolean | undefined;
   /** Besides those that the target is set up to leave out. */
   skipXattrs?: string[] | undefined;
 }

@@ -1,5 +1,7 @@
 #include "btrfs/filesystem/filesystem.h"
 
+#include <fstream>
+
 #include "base/error.h"
 #include "base/fd.h"
 #include "btrfs/abi.h"
@@ -18,6 +20,22 @@ FilesystemInfo filesystemInfo(int fd) {
   check(::ioctl(fd, BTRFS_IOC_FS_INFO, &args), "describe the filesystem");
   const auto checksumSize = load<uint16_t>(raw + kChecksumSizeAt);
   return {Uuid::from(args.fsid), args.nodesize, args.sectorsize, checksumSize == 0 ? 4U : checksumSize, args.max_id};
+}
+
+bool hasToSeek(int fd) {
+  const auto lineOf = [](const std::string& file, const std::string& start) {
+    std::ifstream lines(file);
+    std::string line;
+    while (std::getline(lines, line) && !startsWith(line, start)) {
+    }
+    return lines ? line.substr(start.size()) : std::string();
+  };
+  const std::string id = lineOf("/proc/self/fdinfo/" + std::to_string(fd), "mnt_id:\t");
+  const std::string mount = lineOf("/proc/self/mountinfo", id + " ");
+  if (mount.empty()) return false;
+  // The filesystem's own options come last, and the subvolume's path, which can hold anything, ends them.
+  const std::string options = mount.substr(mount.rfind(' '));
+  return options.substr(0, options.find(",subvol")).find(",ssd") == std::string::npos;
 }
 
 void flushFilesystem(int fd) {

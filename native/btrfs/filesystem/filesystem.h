@@ -16,6 +16,9 @@ struct FilesystemInfo {
 
 FilesystemInfo filesystemInfo(int fd);
 
+// Whether btrfs takes its disks for spinning ones. It is what the mount options `ssd` and `nossd` decide.
+bool hasToSeek(int fd);
+
 // Writes out all file data and commits. Reports a failed commit, and from Linux 5.8 write errors since `fd` was opened.
 // It also wakes the cleaner, which otherwise sleeps until the next periodic commit.
 void flushFilesystem(int fd);

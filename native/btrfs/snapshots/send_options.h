@@ -19,6 +19,8 @@ struct SendOptions {
   bool healParent = false;
   // By inode: what cannot be trusted in the receiver's copy of the parent, and so must not be built on.
   std::map<uint64_t, FileRanges> damagedInParent = {};
+  // Compare data with the parent's, and send only what differs. Needs a parent. See transfer/delta.
+  bool delta = false;
 
   // The oldest generation whose changes are sent, if the parent is an ancestor.
   uint64_t firstGeneration() const;

@@ -37,6 +37,7 @@ void FileWriter::apply(const Command& command, int cloneSource) {
   if (!writesContent(command.type())) return editor_.apply(command);
   if (path_ != command.path()) path_ = command.path();
   editor_.protectCapability(path_);
+  contentChanged_ = true;
   switch (command.type()) {
     case CommandType::kWrite: return write(command.offset(A::kFileOffset), command.bytes(A::kData));
     case CommandType::kEncodedWrite: return writeEncoded(command);
@@ -94,6 +95,7 @@ void FileWriter::finish() {
   editor_.finish(path_);
   // Inline data goes into the tree beside the inode, which is cheapest while that leaf is still the last one.
   if (dirtyBytes_ > 0 && pendingEnd_ <= kInlineBytes) Writeback::startNow(fd_.get());
+  if (std::exchange(contentChanged_, false)) context_.writeback.note(fd_.get());
 }
 
 void FileWriter::write(uint64_t offset, Bytes data) {

@@ -63,6 +63,7 @@ class FileWriter {
   uint64_t pendingStart_ = 0;
   uint64_t pendingEnd_ = 0;
   uint64_t dirtyBytes_ = 0;
+  bool contentChanged_ = false;
   uint64_t size_;  // with the pending writes
   const uint64_t blockSize_;
   uint64_t punchedStart_ = 0;

@@ -1,33 +1,34 @@
 #pragma once
 
+#include <vector>
+
 #include "base/fd.h"
+#include "base/files/allowance.h"
 #include "base/queue.h"
 
 namespace snapferry {
 
-// Starts writing large files out while their stream still arrives, on a thread of its own since the kernel
-// computes checksums in the caller. Errors surface in the final flush.
+// Gets file data on its way to the disk without a commit. Errors surface in the flush that follows.
 class Writeback {
  public:
-  void start(int fd) {
-    const std::lock_guard lock(mutex_);
-    if (!queue_) queue_.emplace(kFilesInFlight, startAndForget);
-    queue_->push(duplicate(fd));
-  }
-
+  // For a large file whose stream still arrives. It has a thread of its own, since the kernel computes checksums in
+  // the caller.
+  void start(int fd);
   static void startNow(int fd) { ::sync_file_range(fd, 0, 0, SYNC_FILE_RANGE_WRITE); }
 
- private:
-  static constexpr size_t kFilesInFlight = 8;
+  // Keeps a file whose content has changed open for `finish`, as long as there are only a few.
+  void note(int fd);
+  // Writes those files out, and waits until they are in the tree. Returns false if there were too many.
+  bool finish();
 
-  // What has reached the disk leaves the page cache, so that a backup does not push out what others need.
-  static void startAndForget(Fd& file) {
-    startNow(file.get());
-    ::posix_fadvise(file.get(), 0, 0, POSIX_FADV_DONTNEED);
-  }
+ private:
+  static constexpr size_t kMostNoted = 32;
 
   std::mutex mutex_;
   std::optional<WorkQueue<Fd>> queue_;
+  const DescriptorAllowance allowance_{kMostNoted};
+  std::vector<Fd> noted_;
+  bool tooMany_ = false;
 };
 
 }  // namespace snapferry

@@ -13,6 +13,8 @@ class Output {
   Output(int fd, const Cancel& cancel, uint64_t bytesPerSecond = 0, int timeoutMs = -1);
 
   void write(Bytes bytes);
+  // Later writes go there, under the same limits.
+  void redirect(int fd) { fd_ = fd; }
   void liftStallLimit() { timeoutMs_ = -1; }
   uint64_t written() const { return written_; }
 

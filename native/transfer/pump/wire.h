@@ -4,6 +4,7 @@
 #include <optional>
 #include <string>
 
+#include "transfer/pump/channels.h"
 #include "transfer/pump/compression.h"
 
 namespace snapferry {
@@ -15,6 +16,7 @@ enum class Frame : char {
   kData = 'D',
   kZstdData = 'Z',
   kKeepAlive = 'K',
+  kWiden = 'W',  // from here on, the channel with this u32 id takes its turn too
   kEnd = 'E',
   kAbort = 'A',  // the sender failed; the payload says why
 };
@@ -27,14 +29,18 @@ std::optional<std::string> readMessage(int fd, size_t limit, const Cancel& cance
 class WireSink final : public Sink {
  public:
   // Stops as soon as something can be read from `replies`: the other side speaks early only to refuse.
-  WireSink(Output& output, int replies, bool compress, const Cancel& cancel);
+  WireSink(Output& output, Channels channels, int replies, bool compress, const Cancel& cancel);
 
   void consume(const Block& block) override;
   void finish() override;
   void abort(const Error& cause) override;
 
  private:
+  void write(Frame type, Bytes payload);
+  void throwIfStopped() const;
+
   Output& output_;
+  Channels channels_;
   int replies_;
   const Cancel& cancel_;
   std::optional<PieceCompressor> compressor_;
@@ -43,13 +49,13 @@ class WireSink final : public Sink {
 
 class WireInput final : public Input {
  public:
-  WireInput(int fd, const Cancel& cancel, int timeoutMs) : fd_(fd), cancel_(cancel), timeoutMs_(timeoutMs) {}
+  WireInput(Channels channels, const Cancel& cancel, int timeoutMs);
 
   size_t read(char* into, size_t capacity) override;
   uint64_t wireBytes() const { return wireBytes_; }
 
  private:
-  int fd_;
+  Channels channels_;
   const Cancel& cancel_;
   int timeoutMs_;
   std::optional<ZstdDecoder> decoder_;

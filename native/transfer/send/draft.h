@@ -5,6 +5,7 @@
 #include <memory>
 #include <vector>
 
+#include "btrfs/snapshots/send_options.h"
 #include "stream/block.h"
 
 namespace snapferry {
@@ -19,10 +20,8 @@ struct Draft {
 
   // One range of one file.
   struct Read {
-    uint64_t inode;
-    uint64_t generation;
-    uint64_t offset;
-    size_t length;
+    FileId file;
+    FileRange range;
     Method method;
     std::vector<iovec> gaps;
   };
@@ -34,7 +33,7 @@ struct Draft {
   bool endsStream = false;
 
   // After a direct read's last gap there must be room up to the end of its sector.
-  void complete(int snapshot, uint64_t tree, size_t sectorSize);
+  void complete(const SendOptions& send, uint64_t tree, size_t sectorSize);
 };
 
 }  // namespace snapferry

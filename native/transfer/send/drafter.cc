@@ -1,7 +1,7 @@
 #include "transfer/send/drafter.h"
 
-#include "base/pool.h"
 #include "btrfs/filesystem/filesystem.h"
+#include "correction/correction.h"
 
 namespace snapferry {
 namespace {
@@ -11,11 +11,6 @@ constexpr size_t kDraftBytes = kMiB;
 constexpr size_t kDraftBufferBytes = kDraftBytes + 384 * kKiB;
 constexpr size_t kReadsInDraft = 48;
 constexpr uint64_t kShortestDirectRead = 256 * kKiB;
-
-SendOptions withoutData(SendOptions send) {
-  send.noData = true;
-  return send;
-}
 
 // The stream numbers the codecs in another order than the disk, and has an LZO for each sector size.
 uint32_t streamCodec(Compression compression, size_t sectorSize) {
@@ -29,100 +24,106 @@ uint32_t streamCodec(Compression compression, size_t sectorSize) {
 
 }  // namespace
 
-Drafter::Drafter(const SendOptions& send, const Cancel& cancel)
+Drafter::Drafter(const SendOptions& send, PieceSource outline, unsigned readers)
     : send_(send),
       sectorSize_(filesystemInfo(send.snapshot).sectorSize),
       largestWrite_(send.largestWrite()),
-      openFiles_(kReadsInDraft * Pool::threadCount()),
-      readsInDraft_(openFiles_.each(Pool::threadCount())),
-      structure_(kernelSend(withoutData(send), cancel)),
-      extents_(send.snapshot, true),
+      openFiles_(kReadsInDraft * readers),
+      readsInDraft_(openFiles_.each(readers)),
+      outline_(std::move(outline)),
       pool_(std::make_shared<BufferPool>(kDraftBufferBytes, true)) {}
 
 std::optional<Draft> Drafter::next() {
+  if (ended_) return std::nullopt;
   if (!buffer_ || used_ >= kDraftBytes) {
     buffer_ = pool_->take();
     used_ = 0;
   }
-  if (unread_.empty() && range_.length == 0) {
-    std::optional<Block> block = structure_();
-    if (!block) return std::nullopt;
-    input_ = std::move(*block);
-    unread_ = input_.commands();
-    if (input_.startsWithHeader) {
-      input_.bytes.copy(extend(kStreamHeaderSize), kStreamHeaderSize);
-      draft_.blocks.back().startsWithHeader = true;
-    }
-  }
-  while (used_ < kDraftBytes && draft_.reads.size() < readsInDraft_ && (range_.length > 0 || !unread_.empty())) {
-    if (range_.length > 0) {
-      addWrite(std::nullopt);
-    } else {
-      const Bytes raw = unread_.substr(0, commandSize(unread_.data()));
-      unread_.remove_prefix(raw.size());
-      take(raw);
-    }
+  while (used_ < kDraftBytes && draft_.reads.size() < readsInDraft_ && advance()) {
   }
   return std::exchange(draft_, {});
 }
 
-void Drafter::take(Bytes raw) {
-  const CommandType type = commandType(raw.data());
-  if (type == CommandType::kUpdateExtent) return beginRange(Command(raw, send_.version));
-  // A full send goes by inode number, and finishes each file before it makes the next.
-  if (type == CommandType::kMkfile) {
-    inode_ = Command(raw, send_.version).u64(Attribute::kIno);
-    generation_ = 0;
+// Returns false at a pause, and at the end.
+bool Drafter::advance() {
+  if (!commands_.bytes.empty()) {
+    copyCommands();
+  } else if (data_.range.length() > 0) {
+    addWrite(std::nullopt);
+  } else if (fill_.range.length() > 0) {
+    commands_ = takeWrite(fill_, send_);
+  } else {
+    std::optional<Piece> piece = outline_();
+    ended_ = !piece;
+    if (!piece || isPause(*piece)) return false;
+    take(std::move(*piece));
   }
-  draft_.endsStream = type == CommandType::kEnd;
-  raw.copy(extend(raw.size()), raw.size());
+  return true;
 }
 
-void Drafter::beginRange(const Command& update) {
-  range_ = {update.path(), update.u64(Attribute::kFileOffset), update.u64(Attribute::kSize)};
-  if (range_.length == 0) return;
-  const ExtentWindow::Found* found = extents_.at(inode_, range_.offset);
-  if (generation_ == 0 && found != nullptr) generation_ = found->inodeGeneration;
-  if (generation_ == 0) generation_ = readInode(send_.snapshot, 0, inode_).value_or(InodeItem()).generation;
-  const FileExtent extent = found != nullptr ? found->extent : FileExtent();
-  if (found != nullptr && send_.goesEncoded(extent, range_.length)) return addEncoded(*found);
-  if (extent.isCompressed()) return;
-  if (extent.isInline && range_.length <= largestWrite_)
-    return addWrite(extents_.inlineData(*found).substr(static_cast<size_t>(range_.offset)));
-  if (range_.length >= kShortestDirectRead) range_.method = Draft::Method::kDirect;
+void Drafter::take(Piece piece) {
+  if (Block* block = std::get_if<Block>(&piece)) {
+    commands_ = std::move(*block);
+  } else if (Fill* fill = std::get_if<Fill>(&piece)) {
+    fill_ = std::move(*fill);
+  } else {
+    data_ = std::get<DataRange>(std::move(piece));
+    if (data_.range.length() > 0) beginRange();
+  }
 }
 
-void Drafter::addEncoded(const ExtentWindow::Found& found) {
-  const FileExtent& extent = found.extent;
-  const uint64_t skipped = range_.offset - extent.start;
+void Drafter::copyCommands() {
+  Bytes& rest = commands_.bytes;
+  if (std::exchange(commands_.startsWithHeader, false)) {
+    rest.remove_prefix(rest.copy(extend(kStreamHeaderSize), kStreamHeaderSize));
+    draft_.blocks.back().startsWithHeader = true;
+  }
+  while (!rest.empty() && used_ < kDraftBytes) {
+    const size_t size = commandSize(rest.data());
+    draft_.endsStream = commandType(rest.data()) == CommandType::kEnd;
+    rest.remove_prefix(rest.copy(extend(size), size));
+  }
+}
+
+void Drafter::beginRange() {
+  if (data_.file.inode == 0) throw systemError(ESTALE, "find the data of", data_.path);
+  if (data_.isEncoded) return addEncoded();
+  const FileExtent& extent = data_.extent;
+  const uint64_t length = data_.range.length();
+  const bool isDirect = length >= kShortestDirectRead && !extent.isCompressed() && !data_.isCached;
+  method_ = isDirect ? Draft::Method::kDirect : Draft::Method::kCached;
+  if (extent.isInline && !extent.isCompressed() && length <= largestWrite_)
+    addWrite(Bytes(data_.stored).substr(static_cast<size_t>(data_.range.start)));
+}
+
+void Drafter::addEncoded() {
+  const FileExtent& extent = data_.extent;
+  const uint64_t skipped = data_.range.start - extent.start;
   CommandWriter command(CommandType::kEncodedWrite, send_.version);
-  command.path(range_.path)
-      .u64(Attribute::kFileOffset, range_.offset)
-      .u64(Attribute::kUnencodedFileLen, std::min(extent.length - skipped, range_.length))
+  command.path(data_.path)
+      .u64(Attribute::kFileOffset, data_.range.start)
+      .u64(Attribute::kUnencodedFileLen, std::min(extent.length - skipped, data_.range.length()))
       .u64(Attribute::kUnencodedLen, extent.decodedBytes)
       .u64(Attribute::kUnencodedOffset, extent.decodedOffset + skipped)
       .u32(Attribute::kCompression, streamCodec(extent.compression, sectorSize_));
+  if (!extent.isInline) command.u32(Attribute::kEncryption, 0);
   const auto size = static_cast<size_t>(extent.storedBytes);
-  if (extent.isInline) {
-    addWhole(command.upToData(size), extents_.inlineData(found), size);
-  } else {
-    range_.method = Draft::Method::kEncoded;
-    addWithGap(command.u32(Attribute::kEncryption, 0).upToData(size), size);
-  }
-  range_.length = 0;
+  method_ = Draft::Method::kEncoded;
+  data_.stored.empty() ? addWithGap(command.upToData(size), size)
+                       : addWhole(command.upToData(size), data_.stored, size);
+  data_.range.start = data_.range.end;
 }
 
 void Drafter::addWrite(std::optional<Bytes> known) {
-  const auto size = static_cast<size_t>(std::min(range_.length, largestWrite_));
+  const auto size = static_cast<size_t>(std::min(data_.range.length(), largestWrite_));
   CommandWriter command(CommandType::kWrite, send_.version);
-  const std::string head = command.path(range_.path).u64(Attribute::kFileOffset, range_.offset).upToData(size);
+  const std::string head = command.path(data_.path).u64(Attribute::kFileOffset, data_.range.start).upToData(size);
   if (known) {
     addWhole(head, *known, size);
   } else {
     addWithGap(head, size);
   }
-  range_.offset += size;
-  range_.length -= size;
+  data_.range.start += size;
 }
 
 // A file can be longer than its inline data, and the rest reads as zeros.
@@ -135,7 +136,7 @@ void Drafter::addWhole(Bytes head, Bytes data, size_t size) {
 }
 
 void Drafter::addWithGap(Bytes head, size_t size) {
-  const bool isDirect = range_.method == Draft::Method::kDirect;
+  const bool isDirect = method_ == Draft::Method::kDirect;
   const auto skipToSector = [&](size_t ahead) {
     const auto address = reinterpret_cast<uintptr_t>(buffer_.get() + used_ + ahead);
     used_ += static_cast<size_t>(roundUp(address, sectorSize_) - address);
@@ -147,11 +148,12 @@ void Drafter::addWithGap(Bytes head, size_t size) {
   draft_.unsealed.push_back(command);
 
   const Draft::Read* last = draft_.reads.empty() ? nullptr : &draft_.reads.back();
-  const bool goesOn = last != nullptr && last->inode == inode_ && last->method == range_.method &&
-                      range_.method != Draft::Method::kEncoded && last->offset + last->length == range_.offset;
-  if (!goesOn) draft_.reads.push_back({inode_, generation_, range_.offset, 0, range_.method, {}});
+  const uint64_t offset = data_.range.start;
+  const bool goesOn = last != nullptr && last->file.inode == data_.file.inode && last->method == method_ &&
+                      method_ != Draft::Method::kEncoded && last->range.end == offset;
+  if (!goesOn) draft_.reads.push_back({data_.file, {offset, offset}, method_, {}});
   draft_.reads.back().gaps.push_back(gap);
-  draft_.reads.back().length += size;
+  draft_.reads.back().range.end += size;
 }
 
 // Appends room to the draft. A block ends where bytes of the buffer were skipped.

@@ -2,34 +2,28 @@
 
 #include "base/buffer_pool.h"
 #include "base/files/allowance.h"
-#include "btrfs/extent_window.h"
+#include "btrfs/snapshots/send_options.h"
+#include "correction/piece.h"
 #include "stream/writer.h"
 #include "transfer/send/draft.h"
-#include "transfer/send/kernel_send.h"
 
 namespace snapferry {
 
-// Turns the no-data stream of a full send into drafts of the corrected stream with data.
+// Turns the outline of a stream into drafts of the stream itself, for so many `readers`.
 class Drafter {
  public:
-  Drafter(const SendOptions& send, const Cancel& cancel);
+  Drafter(const SendOptions& send, PieceSource outline, unsigned readers);
 
-  // Waits for the kernel at most once. Nothing at the end.
+  // Goes on until the outline pauses, at most. Nothing at the end.
   std::optional<Draft> next();
   size_t sectorSize() const { return sectorSize_; }
 
  private:
-  // What is left to do of an UPDATE_EXTENT.
-  struct Range {
-    Bytes path;
-    uint64_t offset = 0;
-    uint64_t length = 0;
-    Draft::Method method = Draft::Method::kCached;
-  };
-
-  void take(Bytes raw);
-  void beginRange(const Command& update);
-  void addEncoded(const ExtentWindow::Found& found);
+  bool advance();
+  void take(Piece piece);
+  void copyCommands();
+  void beginRange();
+  void addEncoded();
   void addWrite(std::optional<Bytes> known);
   void addWhole(Bytes head, Bytes data, size_t size);
   void addWithGap(Bytes head, size_t size);
@@ -41,14 +35,14 @@ class Drafter {
   // Each reader has all the files of one draft open.
   const DescriptorAllowance openFiles_;
   const size_t readsInDraft_;
-  BlockSource structure_;
-  ExtentWindow extents_;
+  PieceSource outline_;
+  bool ended_ = false;
 
-  Block input_;
-  Bytes unread_;
-  uint64_t inode_ = 0;
-  uint64_t generation_ = 0;
-  Range range_;
+  // What is left of the piece at hand.
+  Block commands_;
+  Fill fill_;
+  DataRange data_;
+  Draft::Method method_ = Draft::Method::kCached;
 
   std::shared_ptr<BufferPool> pool_;
   std::shared_ptr<char> buffer_;

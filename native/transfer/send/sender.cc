@@ -79,17 +79,17 @@ size_t Sender::read(char* into, size_t capacity) {
   return 0;
 }
 
-SendHold::SendHold(int snapshot) : pipe_(makePipe()) {
+SendHold::SendHold() : pipe_(makePipe()) {}
+
+// Delegating makes the destructor run if this throws.
+SendHold::SendHold(const SendOptions& options, const Cancel& cancel) : SendHold() {
   // A pipe of one packet takes the stream's header and nothing more.
   check(::fcntl(pipe_.writeEnd.get(), F_SETPIPE_SZ, 1), "shrink a pipe");
   check(::fcntl(pipe_.writeEnd.get(), F_SETFL, O_DIRECT), "make a pipe keep packets");
-  thread_ = std::thread([this, snapshot] {
-    failure_ = attempt([&] { send({snapshot, -1, {}, 1, false, true}, pipe_.writeEnd.get()); });
+  thread_ = std::thread([this, snapshot = options.snapshot, parent = options.parent] {
+    failure_ = attempt([&] { send({snapshot, parent, {}, 1, false, true}, pipe_.writeEnd.get()); });
     pipe_.writeEnd.reset();
   });
-}
-
-void SendHold::waitUntilHeld(const Cancel& cancel) {
   cancel.waitFor(pipe_.readEnd.get(), POLLIN);
   int waiting = 0;
   check(::ioctl(pipe_.readEnd.get(), FIONREAD, &waiting), "look into a pipe");

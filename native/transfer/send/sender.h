@@ -42,19 +42,20 @@ class Sender final : public Input {
   std::thread thread_;
 };
 
-// While a send runs, the kernel lets nobody delete its snapshot, make it writable or deduplicate into it.
+// While a send runs, the kernel lets nobody delete its snapshot or parent, make them writable or deduplicate into them.
 // This is a send that is stuck after its header.
 class SendHold {
  public:
-  explicit SendHold(int snapshot);
+  // Returns once they are held. By then the kernel has also flushed what was still unwritten, as it is in a copy that
+  // btrfs receive just made.
+  SendHold(const SendOptions& options, const Cancel& cancel);
   SendHold(const SendHold&) = delete;
   SendHold& operator=(const SendHold&) = delete;
   ~SendHold();
 
-  // By then the kernel has also flushed what was still unwritten, as it is in a copy that btrfs receive just made.
-  void waitUntilHeld(const Cancel& cancel);
-
  private:
+  SendHold();
+
   Pipe pipe_;
   std::optional<Error> failure_;
   std::thread thread_;

@@ -107,7 +107,7 @@ async function priceSeries(
   return space;
 }
 
-/** Prices what `run -S` would send to one target, with the same planner. It reads no file data. */
+/** Prices what `run -S` would send to one target, with the same planner. It reads file data only for a delta. */
 export function estimateTransfers(given: Job, target: TargetConfig, context: Context): Promise<Estimate> {
   const job = {
     ...given,

@@ -2,6 +2,7 @@ import { cached } from '../../base/collections.js';
 import { asError, failureOf, isAway, isInterruption, type SnapferryError, usageError } from '../../base/errors.js';
 import { quote } from '../../base/text.js';
 import { bestFormat } from '../../hosts/host.js';
+import type { StreamFormat } from '../../native/transfer.js';
 import { identityOf } from '../../plan/identity.js';
 import type { TargetConfig } from '../../plan/job.js';
 import { locationText } from '../../plan/location.js';
@@ -18,7 +19,7 @@ import { makeTarget } from '../../targets/make-target.js';
 import { absent } from '../../targets/presence.js';
 import type { Target, TargetSite } from '../../targets/target.js';
 import { noteDisk } from '../save-state.js';
-import { fail, type OpenTarget, type SeriesRun, warn } from '../series-run.js';
+import { fail, type OpenTarget, type SeriesRun, warn, warnOnce } from '../series-run.js';
 import { introduceServer } from '../server/expect.js';
 import { claimantOf, namingOf } from '../source-past.js';
 import { disksOf, rememberDisk, requireEnrolled, requireMounted } from './presence.js';
@@ -46,6 +47,19 @@ async function requireOwnSeries(run: SeriesRun, catalog: Catalog, disk: string):
   // Whoever owns the outermost series owns those nested in it.
   if (run.job.adopt || (nestedIn && catalog.claims.sound.get(layout.key)?.nestedIn?.prefix === nestedIn.prefix)) return;
   await (run.series.store ? requireSameSeries(run, catalog) : requireOwner(claimantOf(run), catalog, disk));
+}
+
+async function formatFor(run: SeriesRun, target: Target): Promise<StreamFormat> {
+  const { job, series } = run;
+  const sender = await series.sender.info();
+  const format = await target.streamFormat(bestFormat(sender));
+  if (!job.transfer.delta) return format;
+  if (sender.compares) return { ...format, delta: true };
+  warnOnce(
+    run,
+    `--delta has no effect for ${quote(series.label)}: it needs the snapshots on btrfs, on a machine with a snapferry that has --delta`,
+  );
+  return format;
 }
 
 /** Opens a target for all the series of a job. `run` is the first to need it, and answers for the disk. */
@@ -90,7 +104,7 @@ async function openStore(run: SeriesRun, config: TargetConfig, access: Access): 
     const mountPoint = site.mounting?.mountPoint;
     if (config.within) await updateKnownTarget(locationText(config.within), () => ({ mountPoint }), context.log);
   }
-  const format = await target.streamFormat(bestFormat(await series.sender.info()));
+  const format = await formatFor(run, target);
   const verify = await verificationFor(run, target);
   const server = target instanceof BtrfsTarget && target.host.urlPrefix ? await target.host.info() : undefined;
   catalog ??= await read();

@@ -78,6 +78,7 @@ function prepareDeliveries(
         seconds: job.transfer.checkpointSeconds,
       },
       resumeFrom: checkpoint,
+      moreFollow: job.transfer.incremental && snapshot !== planned.missing.at(-1),
       verify: planned.verify,
       link: linkFor(run, planned),
       origin,
@@ -123,7 +124,9 @@ export async function makeAttempt(run: SeriesRun, attempt: Attempt): Promise<Att
   const watcher = watchProgress(
     context,
     `${snapshot.name} → ${targets.map(({ target }) => target.label).join(', ')}`,
-    async (stop) => (await costOf(run, attempt, stream.format, stop)).streamBytes,
+    // Measuring a delta would read all its data a second time.
+    async (stop) =>
+      stream.format.delta && attempt.parent ? undefined : (await costOf(run, attempt, stream.format, stop)).streamBytes,
     checkpoint?.offset,
   );
   const mostBytes = Math.min(...targets.map(({ unmeasuredBytes }) => unmeasuredBytes ?? Number.MAX_SAFE_INTEGER));

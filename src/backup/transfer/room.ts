@@ -85,6 +85,12 @@ async function remainingCost(shares: readonly Share[], checkpoints: readonly Che
   return sumCosts(costs);
 }
 
+/** A delta can be measured only by reading its data, and is never larger than the plain stream. */
+const withoutDelta = ({ run, planned }: Share): Share => ({
+  run,
+  planned: { ...planned, format: { ...planned.format, delta: undefined } },
+});
+
 /** Takes the older snapshots that there is no room for out of the plans, if the rest then fits. Returns whether it does. */
 async function leaveOutTooBig(
   shares: Shares,
@@ -116,7 +122,6 @@ async function claimRoom(shares: Shares, onDisk: Shares, claimed: number): Promi
   const space = await target.space();
   if (!space || (!job.dryRun && (await fitsAnyway(shares, onDisk, space)))) return 0;
   const checkpoints = job.dryRun ? [] : await target.checkpoints();
-  const cost = await remainingCost(shares, checkpoints);
   let now = space;
   const checkOf = (needed: StreamCost): SpaceCheck =>
     checkSpace(
@@ -124,6 +129,8 @@ async function claimRoom(shares: Shares, onDisk: Shares, claimed: number): Promi
       { ...now, availableBytes: Math.max(now.availableBytes - claimed, 0) },
       job.transfer.safetyMarginPercent,
     );
+  let cost = await remainingCost(job.dryRun ? shares : shares.map(withoutDelta), checkpoints);
+  if (!checkOf(cost).sufficient) cost = await remainingCost(shares, checkpoints);
   if (!checkOf(cost).sufficient && !job.dryRun) {
     context.log.info(`${target.label} is short of space; removing what has expired, and waiting for the space`);
     for (const { run, planned } of job.steps.prune ? shares : [])

@@ -79,6 +79,7 @@ export function openLocalSink(request: ReceiveRequest, original: StreamRequest |
       resumeFrom: request.resumeFrom,
       verify: request.verify,
       replace: request.replace,
+      moreFollow: request.moreFollow,
     };
     return receiveLeg(receive, cleanup);
   });

@@ -105,6 +105,7 @@ export class LocalHost implements Host {
       corrects: true,
       verifies: true,
       mends: true,
+      compares: true,
       mayWrite: true,
       mayDelete: true,
     };

@@ -25,9 +25,9 @@ export class ServeSession {
   ) {}
 
   /** If snapferry does not answer although ssh works, returns why. A forced command answers whatever is asked for. */
-  static async open(connection: SshConnection): Promise<ServeSession | string> {
+  static async open(connection: SshConnection, { sharedOnly = false } = {}): Promise<ServeSession | string> {
     const { settings, context } = connection;
-    const channel = connection.open(`${settings.sudo ? 'sudo -n ' : ''}snapferry serve`);
+    const channel = connection.open(`${settings.sudo ? 'sudo -n ' : ''}snapferry serve`, sharedOnly);
     const session = new ServeSession(connection, channel);
     const options = { signal: context.signal };
     try {

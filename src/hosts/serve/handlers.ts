@@ -8,6 +8,7 @@ import { openLocalSink } from '../local/legs.js';
 import { LocalHost } from '../local/local-host.js';
 import { replacePlaceholder } from '../local/placeholder.js';
 import { type Each, scrubAll, scrubTurn } from '../local/scrubbing.js';
+import { type Guest, hostChannels } from './channels/meeting.js';
 import type { Gate } from './confinement.js';
 import { MessageSize, REPLY_LIMIT } from './messages.js';
 import type { ServeOptions, Steward } from './options.js';
@@ -48,6 +49,7 @@ function listForReply(path: string, onlyFolders = false): string[] {
 export function makeHandlers(
   options: ServeOptions,
   pushes: Pushes,
+  guest: Guest,
   steward: Steward | undefined,
   signal: AbortSignal,
 ): Handlers {
@@ -62,6 +64,7 @@ export function makeHandlers(
   return {
     info: async () => ({
       ...(await host.info()),
+      joins: true,
       mayWrite: !options.readOnly,
       mayDelete: !options.readOnly && !options.appendOnly,
       keeps: options.keepBackups,
@@ -155,13 +158,16 @@ export function makeHandlers(
       await pushes.prune(directory, gate);
       return host.awaitDeletions(gate.folder(directory), signal);
     },
+    join: ({ ticket, id }) => guest.join(ticket, id),
     send: async (request, gate) => {
       // The limit is on the wire, after compression.
       const unlimited = { ...(await readable(request, gate)), link: { ...request.link, bytesPerSecond: undefined } };
-      await moveStream(
-        () => host.send(unlimited, signal),
-        async () => wireSink(request),
-        signal,
+      await hostChannels(request.ticket, options, 'stdout', (offers) =>
+        moveStream(
+          () => host.send(unlimited, signal),
+          async () => wireSink(request, offers),
+          signal,
+        ),
       );
     },
     receive: async (request, gate) => {
@@ -175,10 +181,12 @@ export function makeHandlers(
       const gated = { ...request, directory, name, qgroup, parents: request.parents.map((parent) => within(parent)) };
       await guard?.admit(storeAt(request.directory, gate), request.name, request.uuid);
       pushes.noteChange(request.directory);
-      return moveStream(
-        async () => wireSource(request),
-        () => openLocalSink(gated, undefined),
-        signal,
+      return hostChannels(request.ticket, options, 'stdin', (offers) =>
+        moveStream(
+          async () => wireSource(request, offers),
+          () => openLocalSink(gated, undefined),
+          signal,
+        ),
       );
     },
   };

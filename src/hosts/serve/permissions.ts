@@ -30,6 +30,7 @@ const READING: readonly OperationName[] = [
   'readFiles',
   'listFiles',
   'send',
+  'join',
 ];
 const MOST_SIDE_FILE_BYTES = MIB;
 const FILES_BESIDE_BACKUPS = [...SIDE_FILES, OUTSTANDING_FILE];

@@ -13,6 +13,8 @@ export const GREETING = '\nsnapferry serve is here\n';
 /** A server whose client has been silent this long ends, and so lets its locks go. */
 export const IDLE_LIMIT_MS = 300_000;
 export const KEEP_ALIVE_MS = 30_000;
+/** Of the ten sessions that sshd allows a connection by default, two are left for other work. */
+export const MOST_CHANNELS = 8;
 
 const text = (most: number) => v.pipe(v.string(), v.maxLength(most), v.excludes('\0'));
 const list = <T extends v.GenericSchema>(item: T, most = 1_000_000) => v.pipe(v.array(item), v.maxLength(most));
@@ -66,6 +68,7 @@ const subvolumes = list(
   }),
 );
 const link = v.object({ bytesPerSecond: maybe(amount), compress: v.boolean(), stallSeconds: small });
+const ticket = v.pipe(hex, v.length(32));
 const gap = v.object({ path: text(4096), start: amount, end: amount });
 const entryStatus = v.object({ mode: small, size: v.number(), modified: text(40) });
 const findings = list(list(v.object({ path: v.string(), problem: v.string(), lost: v.optional(list(gap)) })));
@@ -82,7 +85,7 @@ const policy = v.object({
 const stream = {
   snapshot: path,
   parent: maybe(path),
-  format: v.object({ version, compressed: v.boolean() }),
+  format: v.object({ version, compressed: v.boolean(), delta: v.optional(v.boolean()) }),
   healParent: v.optional(v.boolean()),
   damagedInParent: v.optional(list(gap, MOST_FINDINGS)),
   files: v.optional(text(4096)),
@@ -105,6 +108,8 @@ export const OPERATIONS = {
       corrects: laterFlag,
       verifies: laterFlag,
       mends: laterFlag,
+      compares: v.optional(v.boolean()),
+      joins: v.optional(v.boolean()),
       mayWrite: v.boolean(),
       mayDelete: v.boolean(),
       keeps: v.optional(policy),
@@ -234,8 +239,16 @@ export const OPERATIONS = {
   snapshot: operation({ source: path, path, keepIdentity: v.boolean() }, v.object(subvolume)),
   deleteSubvolume: operation({ path, makeWritable: v.boolean() }, nothing),
   awaitDeletions: operation({ directory: path }, nothing),
+  /** Makes this session a channel of the send or receive with that ticket, until that is over. */
+  join: operation({ ticket, id: small }, v.boolean()),
   send: operation(
-    { ...stream, resume: maybe(v.object({ offset: amount, digest: id })), verify: v.optional(v.boolean()), link },
+    {
+      ...stream,
+      resume: maybe(v.object({ offset: amount, digest: id })),
+      verify: v.optional(v.boolean()),
+      ticket: v.optional(ticket),
+      link,
+    },
     nothing,
   ),
   receive: operation(
@@ -252,6 +265,8 @@ export const OPERATIONS = {
       resumeFrom: maybe(v.pipe(relativePath, v.excludes('/'))),
       verify: v.optional(v.boolean()),
       replace: v.optional(v.boolean()),
+      moreFollow: v.optional(v.boolean()),
+      ticket: v.optional(ticket),
       link,
     },
     v.object({ skippedXattrCount: amount, skippedXattrs: list(v.object({ path: v.string(), name: v.string() })) }),

@@ -1,10 +1,12 @@
-import { asError, failureOf, SnapferryError } from '../../base/errors.js';
+import { asError, failureOf } from '../../base/errors.js';
 import { plural } from '../../base/text.js';
 import type { EntryStatus, Finding, FlaggedInode, FlagScan } from '../../native/recovery.js';
 import type { Gap, RangeFacts, Wanted } from '../../native/salvage.js';
 import type { Query, SearchStep } from '../../native/search.js';
 import type { NamedSubvolume, SubvolumeInfo } from '../../native/subvolumes.js';
+import type { IoOptions } from '../../native/system.js';
 import type { Repairs } from '../../native/transfer.js';
+import { channelsFor } from '../../plan/channels.js';
 import type { SpaceInfo, StreamCost } from '../../plan/space.js';
 import type { SinkLeg, SourceLeg } from '../carry.js';
 import {
@@ -24,12 +26,21 @@ import {
 } from '../host.js';
 import type { SshConnection } from '../ssh/connection.js';
 import { type RemoteLock, RemoteLocks } from '../ssh/remote-locks.js';
-import { ServeSession } from './client-session.js';
+import { Spread } from './channels/spread.js';
+import type { ServeSession } from './client-session.js';
 import { frame } from './messages.js';
-import { type Arguments, KEEP_ALIVE_MS, type OperationName, type Result } from './protocol.js';
+import type { Arguments, OperationName, Result } from './protocol.js';
+import { SessionPool } from './session-pool.js';
 
 // After a write has failed or stalled, the far side either has its reason ready or is gone.
 const LAST_WORDS_MS = 2000;
+
+interface Begun {
+  session: ServeSession;
+  options: IoOptions;
+  spread: Spread | undefined;
+  end(): Promise<void>;
+}
 
 /** For a request that an earlier release does not know. */
 const ifUnsupported =
@@ -40,9 +51,8 @@ const ifUnsupported =
 /** A host with snapferry, which does there what LocalHost does here. */
 export class ServeHost implements Host {
   readonly urlPrefix: string;
-  private readonly idle: ServeSession[];
+  private readonly pool: SessionPool;
   private readonly locks: RemoteLocks;
-  private readonly keepAlive: NodeJS.Timeout;
   /** Locks to let go in each session when it is next free. */
   private readonly unlocks = new Map<ServeSession, string[]>();
   private known: Promise<HostInfo> | undefined;
@@ -52,19 +62,8 @@ export class ServeHost implements Host {
     first: ServeSession,
   ) {
     this.urlPrefix = connection.urlPrefix;
-    this.idle = [first];
+    this.pool = new SessionPool(connection, first);
     this.locks = new RemoteLocks((path) => this.takeLock(path), connection.context.signal);
-    this.keepAlive = setInterval(() => this.idle.map((session) => session.keepAlive()), KEEP_ALIVE_MS).unref();
-  }
-
-  private async borrow(): Promise<ServeSession> {
-    for (let session = this.idle.pop(); session; session = this.idle.pop()) {
-      if (session.channel.isAlive) return session;
-      await session.channel.close();
-    }
-    const opened = await ServeSession.open(this.connection);
-    if (typeof opened !== 'string') return opened;
-    throw new SnapferryError('LINK_LOST', `snapferry no longer answers on ${this.urlPrefix}: ${opened}`);
   }
 
   private async giveBack(session: ServeSession): Promise<void> {
@@ -72,7 +71,7 @@ export class ServeHost implements Host {
     for (let path = paths.pop(); path && session.channel.isAlive; path = paths.pop()) {
       await failureOf(() => this.unlock(session, path as string));
     }
-    this.idle.push(session);
+    this.pool.giveBack(session);
   }
 
   /** A server with a policy prunes a store before it lets the lock go. */
@@ -89,10 +88,13 @@ export class ServeHost implements Host {
     args: Arguments<Name>,
     signal?: AbortSignal,
   ): Promise<Result<Name>> {
-    const session = await this.borrow();
+    const session = await this.pool.borrow();
+    const startedAt = performance.now();
     try {
       await session.request(op, args, { signal });
-      return await session.reply(op, { signal });
+      const result = await session.reply(op, { signal });
+      this.pool.roundTripMs = Math.min(this.pool.roundTripMs, performance.now() - startedAt);
+      return result;
     } finally {
       await this.giveBack(session);
     }
@@ -104,12 +106,12 @@ export class ServeHost implements Host {
   }
 
   private async takeLock(path: string): Promise<RemoteLock | undefined> {
-    const session = await this.borrow();
+    const session = await this.pool.borrow();
+    this.pool.lockers.add(session);
     const release = async (): Promise<void> => {
       if (!this.unlocks.has(session)) this.unlocks.set(session, []);
       this.unlocks.get(session)?.push(path);
-      if (this.idle.includes(session))
-        await this.giveBack(this.idle.splice(this.idle.indexOf(session), 1)[0] ?? session);
+      if (this.pool.borrowIfIdle(session)) await this.giveBack(session);
     };
     try {
       await session.request('lock', { path }, {});
@@ -176,57 +178,78 @@ export class ServeHost implements Host {
     this.call('awaitDeletions', { directory }, signal);
   reconnect = (): Promise<void> => this.locks.renew();
 
-  async send(request: SendRequest, signal: AbortSignal): Promise<SourceLeg> {
+  /** Asks for a stream to be moved. `end` must follow, once the addon is done and the reply is in. */
+  private async begin(
+    op: 'send' | 'receive',
+    request: SendRequest | ReceiveRequest,
+    signal: AbortSignal,
+  ): Promise<Begun> {
+    const { pool } = this;
+    const wanted = (await this.info()).joins ? channelsFor(pool.roundTripMs, request.link.bytesPerSecond) : 1;
     await this.locks.renew();
-    const session = await this.borrow();
+    const session = await pool.borrow();
     const options = { signal, timeoutMs: stallMs(request.link) };
-    await session.request('send', request, options);
+    const spread = wanted > 1 ? new Spread(pool, op === 'send' ? 'output' : 'input', wanted) : undefined;
+    pool.transfers++;
+    const end = async (): Promise<void> => {
+      pool.transfers--;
+      spread?.end(false);
+      await this.giveBack(session);
+    };
+    const failure = await failureOf(() => session.request(op, { ...request, ticket: spread?.ticket }, options));
+    if (!failure) return { session, options, spread, end };
+    await end();
+    throw failure;
+  }
+
+  async send(request: SendRequest, signal: AbortSignal): Promise<SourceLeg> {
+    const { session, options, spread, end } = await this.begin('send', request, signal);
     const finish: SourceLeg['finish'] = async (failure, abandoned) => {
       try {
+        if (failure) spread?.end(false);
         if (failure && failure.code !== 'SEND_FAILED') throw await session.breakOff(failure);
         if (abandoned) await session.request('stop', undefined, options);
+        // The server may be waiting to write to one of them.
+        if (abandoned) spread?.end(false);
         // What it says after being stopped is only that it was.
         const said = await failureOf(() => session.reply('send', options));
         if (said && !abandoned) throw said;
+        spread?.end(true);
       } finally {
-        await this.giveBack(session);
+        await end();
       }
     };
-    return {
-      spec: { fd: session.channel.output, framed: true, verify: request.verify, timeoutMs: options.timeoutMs },
-      finish,
-    };
+    const link = { framed: true, widening: spread?.widening, timeoutMs: options.timeoutMs };
+    return { spec: { ...link, fd: session.channel.output, verify: request.verify }, finish };
   }
 
   async receive(request: ReceiveRequest, _origin: Origin, signal: AbortSignal): Promise<SinkLeg> {
-    await this.locks.renew();
-    const session = await this.borrow();
-    const { link } = request;
-    const options = { signal, timeoutMs: stallMs(link) };
-    await session.request('receive', request, options);
+    const { session, options, spread, end } = await this.begin('receive', request, signal);
     const finish: SinkLeg['finish'] = async ({ failure, writtenBytes }, sourceFailure) => {
       try {
+        if (failure || sourceFailure) spread?.end(false);
         if (failure?.errno === 'ETIMEDOUT') throw await session.breakOff(failure);
         if (failure) return await session.reply('receive', { signal, timeoutMs: LAST_WORDS_MS });
         if (sourceFailure && writtenBytes === 0)
           await session.write(frame('A', sourceFailure.message.slice(0, 1000)), options);
         // Reading back is silent, and takes as long as it takes. ssh notices a dead link by itself.
         const waiting = request.verify && !sourceFailure ? { signal } : options;
-        return await session.reply('receive', waiting).catch((thrown) => Promise.reject(sourceFailure ?? thrown));
+        const receipt = await session
+          .reply('receive', waiting)
+          .catch((thrown) => Promise.reject(sourceFailure ?? thrown));
+        spread?.end(true);
+        return receipt;
       } finally {
-        await this.giveBack(session);
+        await end();
       }
     };
     const { input, output } = session.channel;
-    const { bytesPerSecond, compress } = link;
-    return {
-      spec: { fd: input, replies: output, framed: true, timeoutMs: options.timeoutMs, bytesPerSecond, compress },
-      finish,
-    };
+    const { bytesPerSecond, compress } = request.link;
+    const link = { framed: true, widening: spread?.widening, timeoutMs: options.timeoutMs };
+    return { spec: { ...link, fd: input, replies: output, bytesPerSecond, compress }, finish };
   }
 
-  async close(): Promise<void> {
-    clearInterval(this.keepAlive);
-    await Promise.all(this.idle.map(({ channel }) => channel.close()));
+  close(): Promise<void> {
+    return this.pool.close();
   }
 }

@@ -2,6 +2,7 @@ import { withCleanup } from '../../base/async.js';
 import { asError, SnapferryError, throwIfAborted } from '../../base/errors.js';
 import { quote } from '../../base/text.js';
 import { readMessage, setNonBlocking, writeAll } from '../../native/system.js';
+import { Guest } from './channels/meeting.js';
 import { gateFor } from './confinement.js';
 import { type Handlers, makeHandlers } from './handlers.js';
 import { decodeMessage, encodeMessage, frame, REQUEST_LIMIT } from './messages.js';
@@ -52,7 +53,8 @@ function makeResponder(options: ServeOptions, handlers: Handlers): (json: string
 /** Serves one client on stdin and stdout until it hangs up. An append-only server, and one with a policy, needs a `steward`. */
 export async function serve(options: ServeOptions, steward: Steward | undefined, signal: AbortSignal): Promise<void> {
   const pushes = new Pushes(options, steward);
-  const respond = makeResponder(options, makeHandlers(options, pushes, steward, signal));
+  const guest = new Guest(options);
+  const respond = makeResponder(options, makeHandlers(options, pushes, guest, steward, signal));
   setNonBlocking(OUTPUT);
   await writeAll(OUTPUT, Buffer.concat([Buffer.from(GREETING), encodeMessage({ versions: [PROTOCOL_VERSION] })]));
   try {
@@ -63,6 +65,7 @@ export async function serve(options: ServeOptions, steward: Steward | undefined,
       // A stream may have stopped inside a frame. Hanging up tells the client to keep what has arrived.
       throwIfAborted(signal);
       if (reply) await writeAll(OUTPUT, reply, { signal, timeoutMs: IDLE_LIMIT_MS });
+      await guest.waitWhileLent(signal);
     }
   } finally {
     if (!signal.aborted) await pushes.end();

@@ -17,12 +17,13 @@ export async function moveStream(
   return arrival.receipt;
 }
 
-export function wireSink({ link }: SendRequest): SinkLeg {
+export function wireSink({ link }: SendRequest, offers: number | undefined): SinkLeg {
   return {
     spec: {
       fd: OUTPUT,
       replies: INPUT,
       framed: true,
+      widening: { offers },
       compress: link.compress,
       bytesPerSecond: link.bytesPerSecond,
       timeoutMs: stallMs(link),
@@ -36,6 +37,9 @@ export function wireSink({ link }: SendRequest): SinkLeg {
   };
 }
 
-export function wireSource({ verify, link }: ReceiveRequest): SourceLeg {
-  return { spec: { fd: INPUT, framed: true, verify, timeoutMs: stallMs(link) }, finish: async () => {} };
+export function wireSource({ verify, link }: ReceiveRequest, offers: number | undefined): SourceLeg {
+  return {
+    spec: { fd: INPUT, framed: true, widening: { offers }, verify, timeoutMs: stallMs(link) },
+    finish: async () => {},
+  };
 }

@@ -4,11 +4,18 @@ import { isatty } from 'node:tty';
 import type { Context } from '../../base/context.js';
 import { SnapferryError } from '../../base/errors.js';
 import { runtimeDirectory, uniqueSuffix } from '../../base/files.js';
-import { type ProgramResult, programFailure, type RunningProgram, startProgram } from '../../base/process.js';
+import {
+  type ProgramOptions,
+  type ProgramResult,
+  programFailure,
+  type RunningProgram,
+  startProgram,
+} from '../../base/process.js';
 import { printableLines } from '../../base/text.js';
 import { makePipe } from '../../native/system.js';
 import type { SshSettings } from '../../plan/job.js';
 import { authority, type SshHost } from '../../plan/location.js';
+import { preferFastCipher } from './ciphers.js';
 
 const SSH_ITSELF_FAILED = 255;
 const EXIT_GRACE_MS = 10_000;
@@ -49,6 +56,9 @@ export class Channel {
 /** One shared OpenSSH connection to a host. It is made by the first command, and again after a loss. */
 export class SshConnection {
   readonly urlPrefix: string;
+  /** How many commands are under way. Each takes one of the sessions that sshd allows. */
+  running = 0;
+  private cipher: string[] | undefined;
   private socket = join(runtimeDirectory(), uniqueSuffix());
 
   constructor(
@@ -59,11 +69,12 @@ export class SshConnection {
     this.urlPrefix = `ssh://${authority(address)}`;
   }
 
-  private arguments(): string[] {
+  private arguments(first: string[]): string[] {
     const { user, host, port } = this.address;
     const { options, key, passwordAuth } = this.settings;
     // ssh takes the first value that it is given, so the user's options come before ours.
     const all = [
+      ...first,
       ...options,
       'ControlMaster=auto',
       `ControlPath=${this.socket}`,
@@ -82,18 +93,25 @@ export class SshConnection {
   }
 
   /** `command` goes through the user's login shell, which can be csh or fish, so it must hold no names. */
-  start(command: string, options: Parameters<typeof startProgram>[2] = {}): RunningProgram {
+  start(command: string, options: ProgramOptions = {}, sharedOnly = false): RunningProgram {
     const { authSocket } = this.settings;
-    return startProgram('ssh', [...this.arguments(), command], {
+    this.cipher ??= preferFastCipher(this.arguments([]));
+    // When sshd refuses a session, ssh logs in again, unless it has no way to connect.
+    const first = [...this.cipher, ...(sharedOnly ? ['ProxyCommand=false'] : [])];
+    const program = startProgram('ssh', [...this.arguments(first), command], {
       ...options,
       env: authSocket ? { SSH_AUTH_SOCK: authSocket } : {},
     });
+    this.running++;
+    void program.result.catch(() => {}).then(() => this.running--);
+    return program;
   }
 
-  open(command: string): Channel {
+  /** With `sharedOnly` it fails where it would take a connection of its own. */
+  open(command: string, sharedOnly = false): Channel {
     const up = makePipe('write');
     const down = makePipe('read');
-    const program = this.start(command, { stdin: up.read, stdout: down.write });
+    const program = this.start(command, { stdin: up.read, stdout: down.write }, sharedOnly);
     closeSync(up.read);
     closeSync(down.write);
     return new Channel(program, up.write, down.read);

@@ -15,7 +15,8 @@ export class ArchiveSender implements Sender {
   constructor(private readonly target: ArchiveTarget) {}
 
   async info(): Promise<HostInfo> {
-    return { ...(await new LocalHost().info()), sendVersion: 2, corrects: false, verifies: false, mends: false };
+    const unable = { corrects: false, verifies: false, mends: false, compares: false };
+    return { ...(await new LocalHost().info()), sendVersion: 2, ...unable };
   }
 
   async estimate({ snapshot: name }: StreamRequest): Promise<StreamCost> {

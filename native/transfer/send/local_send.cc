@@ -1,14 +1,16 @@
-#include "transfer/send/full_send.h"
+#include "transfer/send/local_send.h"
 
 #include <deque>
 #include <future>
 
 #include "base/pool.h"
+#include "btrfs/filesystem/filesystem.h"
 #include "btrfs/subvolume.h"
 #include "correction/correction.h"
 #include "transfer/pump/resume.h"
 #include "transfer/send/drafter.h"
 #include "transfer/send/kernel_send.h"
+#include "transfer/send/outline.h"
 
 namespace snapferry {
 namespace {
@@ -19,10 +21,15 @@ constexpr size_t kDraftBytesAhead = 8 * kMiB;
 class ParallelReading {
  public:
   ParallelReading(const SendOptions& send, const Cancel& cancel)
-      : snapshot_(send.snapshot), hold_(send.snapshot), drafter_(send, cancel) {
-    hold_.waitUntilHeld(cancel);
-    atStart_ = subvolumeInfo(snapshot_);
-  }
+      : send_(send),
+        hold_(send, cancel),
+        atStart_(subvolumeInfo(send_.snapshot)),
+        parentAtStart_(send_.parent < 0 ? SubvolumeInfo() : subvolumeInfo(send_.parent)),
+        seeks_(hasToSeek(send_.snapshot)),
+        // Readers side by side would pull a spinning disk's head back and forth.
+        readerCount_(seeks_ ? 1 : Pool::threadCount()),
+        drafter_(send, outlineOf(send, seeks_, cancel), readerCount_),
+        readers_(Pool::kJobsForAThread, readerCount_) {}
 
   std::optional<Block> next() {
     while (ready_.empty()) {
@@ -58,7 +65,7 @@ class ParallelReading {
     pending_.push_back({draft, {}});
     if (draft->reads.empty()) return;
     const auto task = std::make_shared<std::packaged_task<void()>>(
-        [this, draft] { draft->complete(snapshot_, atStart_.id, drafter_.sectorSize()); });
+        [this, draft] { draft->complete(send_, atStart_.id, drafter_.sectorSize()); });
     pending_.back().completion = task->get_future();
     readers_.add([task] { (*task)(); });
   }
@@ -76,14 +83,20 @@ class ParallelReading {
 
   // The hold lapses while the process is stopped or the machine sleeps.
   void requireUnchanged() const {
-    const SubvolumeInfo now = subvolumeInfo(snapshot_);
-    if (!now.readOnly || now.ctransid != atStart_.ctransid)
+    const auto hasChanged = [](int root, const SubvolumeInfo& before) {
+      const SubvolumeInfo now = subvolumeInfo(root);
+      return !now.readOnly || now.ctransid != before.ctransid;
+    };
+    if (hasChanged(send_.snapshot, atStart_) || (send_.parent >= 0 && hasChanged(send_.parent, parentAtStart_)))
       throw Error(codes::kSendFailed, "the snapshot was changed while it was being sent", EAGAIN);
   }
 
-  const int snapshot_;
-  SubvolumeInfo atStart_;
+  const SendOptions send_;
   SendHold hold_;
+  const SubvolumeInfo atStart_;
+  const SubvolumeInfo parentAtStart_;
+  const bool seeks_;
+  const unsigned readerCount_;
   Drafter drafter_;
   bool drafted_ = false;
   size_t bytesAhead_ = 0;
@@ -94,7 +107,8 @@ class ParallelReading {
 
 }  // namespace
 
-BlockSource fullSend(const SendOptions& send, const Cancel& cancel) {
+BlockSource localSend(const SendOptions& send, const Cancel& cancel) {
+  if (send.noData) return kernelSend(send, cancel);
   const auto inParallel = [send, &cancel, reading = std::shared_ptr<ParallelReading>()]() mutable {
     if (!reading) reading = std::make_shared<ParallelReading>(send, cancel);
     return reading->next();
@@ -103,6 +117,7 @@ BlockSource fullSend(const SendOptions& send, const Cancel& cancel) {
   return withSuccessors(inParallel, [send, &cancel](const Error& failure) {
     if (!failure.is(codes::kSystem)) throw Error(failure);
     if (failure.number() == EIO) throw systemError(EIO, "send the snapshot", {}, codes::kSendFailed);
+    if (send.delta) throw Error(failure);
     return corrected(send, kernelSend(send, cancel));
   });
 }
