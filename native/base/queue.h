@@ -14,12 +14,11 @@
 namespace snapferry {
 
 // A thread that handles items in order, behind a queue bounded by their weight.
-// After a failure it drops the rest.
+// It starts with the first item. After a failure it drops the rest.
 template <typename Item>
 class WorkQueue {
  public:
-  WorkQueue(size_t capacity, std::function<void(Item&)> handle)
-      : capacity_(capacity), handle_(std::move(handle)), thread_([this] { serve(); }) {}
+  WorkQueue(size_t capacity, std::function<void(Item&)> handle) : capacity_(capacity), handle_(std::move(handle)) {}
   WorkQueue(const WorkQueue&) = delete;
   WorkQueue& operator=(const WorkQueue&) = delete;
 
@@ -30,7 +29,7 @@ class WorkQueue {
       closed_ = true;
     }
     hasWork_.notify_one();
-    thread_.join();
+    if (thread_.joinable()) thread_.join();
   }
 
   // Waits for room. Throws an earlier item's failure.
@@ -39,6 +38,7 @@ class WorkQueue {
     // Waking at half full, not at every free slot, halves the context switches.
     if (unfinished_ >= capacity_) hasRoom_.wait(lock, [this] { return unfinished_ <= capacity_ / 2; });
     if (failure_) throw Error(*failure_);
+    if (!thread_.joinable()) thread_ = std::thread([this] { serve(); });
     items_.emplace_back(std::move(item), weight);
     unfinished_ += weight;
     lock.unlock();

@@ -57,10 +57,7 @@ std::unique_ptr<StagedSubvolume> StagedSubvolume::takeSpare(int directory, const
   const Fd guard = lockDirectory(directory, LOCK_SH);
   Fd root(::openat(directory, name.c_str(), kDirectoryFlags));
   if (!root || !isSubvolumeRoot(root.get()) || ::flock(root.get(), LOCK_EX | LOCK_NB) < 0) return nullptr;
-  std::unique_ptr<StagedSubvolume> spare(new StagedSubvolume(directory, name, std::move(root)));
-  // If we are killed, what we leave must not be taken for a spare.
-  spare->moveTo(directory, unfinishedName());
-  return spare;
+  return std::unique_ptr<StagedSubvolume>(new StagedSubvolume(directory, name, std::move(root)));
 }
 
 bool StagedSubvolume::standsFor(int base) const {
@@ -68,6 +65,7 @@ bool StagedSubvolume::standsFor(int base) const {
   constexpr int64_t kOldestSpareSeconds = 60;
   const SubvolumeInfo own = subvolumeInfo(root());
   const SubvolumeInfo wanted = subvolumeInfo(base);
+  // A run that was killed leaves one that it has written to, which has raised its ctransid.
   return own.parentUuid == wanted.uuid && own.ctransid == wanted.ctransid && !own.readOnly &&
          own.receivedUuid.isNull() && std::abs(::time(nullptr) - own.createdAt.first) <= kOldestSpareSeconds;
 }

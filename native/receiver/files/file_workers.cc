@@ -92,8 +92,9 @@ bool FileWorkers::InodesInUse::contains(ino_t inode) const {
 
 void FileWorkers::drain() {
   endFile();
-  submit();
   for (const auto& queue : queues_) queue->drain();
+  // This thread would only wait for another to do the rest.
+  if (Batch batch = std::exchange(batch_, {}); !batch.steps.empty()) run(batch);
 }
 
 }  // namespace snapferry

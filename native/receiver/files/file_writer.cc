@@ -30,6 +30,7 @@ FileWriter::FileWriter(Fd fd, const Stat& status, bool isNew, Bytes path, WriteC
       context_(context),
       editor_(fd_.get(), status, isNew, context.skips),
       size_(static_cast<uint64_t>(status.st_size)),
+      oldSize_(size_),
       blockSize_(static_cast<uint64_t>(status.st_blksize)) {}
 
 void FileWriter::apply(const Command& command, int cloneSource) {
@@ -111,8 +112,16 @@ void FileWriter::write(uint64_t offset, Bytes data) {
   pendingEnd_ = offset + data.size();
 }
 
+// The kernel reads a block before it writes a part of it, which is a seek for nothing if that part is all it has.
+void FileWriter::dropOldTail() {
+  const uint64_t lastBlock = pendingEnd_ - pendingEnd_ % blockSize_;
+  if (pendingEnd_ == size_ && pendingStart_ <= lastBlock && lastBlock < std::min(oldSize_, size_))
+    check(::ftruncate(fd_.get(), asOffset(lastBlock)), "resize", path_);
+}
+
 void FileWriter::flushWrites() {
   if (pending_.empty()) return;
+  dropOldTail();
   const std::vector<iovec> pieces = std::exchange(pending_, {});
   auto done = static_cast<size_t>(check(
       ::pwritev(fd_.get(), pieces.data(), static_cast<int>(pieces.size()), asOffset(pendingStart_)), "write", path_));

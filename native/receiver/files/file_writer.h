@@ -52,6 +52,7 @@ class FileWriter {
   bool isHoleInOriginal(uint64_t offset, uint64_t length);
   void punch(uint64_t offset, uint64_t length);
   void prepareGrowth(uint64_t gapEnd, uint64_t newSize);
+  void dropOldTail();
   void startWriteback(uint64_t written);
 
   Fd fd_;
@@ -65,6 +66,7 @@ class FileWriter {
   uint64_t dirtyBytes_ = 0;
   bool contentChanged_ = false;
   uint64_t size_;  // with the pending writes
+  const uint64_t oldSize_;
   const uint64_t blockSize_;
   uint64_t punchedStart_ = 0;
   uint64_t punchedEnd_ = 0;

@@ -13,6 +13,8 @@ constexpr uint64_t kCachedInWindow = 32 * kMiB;
 constexpr uint64_t kHeldInWindow = 6 * kMiB;
 // A seek adds little to a range this long, and it is better read past the page cache.
 constexpr uint64_t kLongRange = 8 * kMiB;
+// Where the trees are slow to read, the receiver should have work meanwhile.
+constexpr std::chrono::milliseconds kLongestGathering{1000};
 constexpr std::chrono::milliseconds kSignOfLife{100};
 
 struct Fetch {
@@ -38,7 +40,7 @@ class DiskOrder {
       sweep_.get();
       ready_.swap(window_);
     }
-    if (!sweep_.valid() && !ended_) {
+    if (!sweep_.valid() && !ended_ && (ready_.empty() || !wasSlow_)) {
       gather();
       return Block{};
     }
@@ -51,7 +53,10 @@ class DiskOrder {
  private:
   // Goes on until the source pauses. Starts the sweep once the window is full.
   void gather() {
-    while (cachedBytes_ < kCachedInWindow && heldBytes_ < kHeldInWindow) {
+    const auto now = std::chrono::steady_clock::now();
+    if (window_.empty()) gatheringSince_ = now;
+    wasSlow_ = now - gatheringSince_ > kLongestGathering;
+    while (!wasSlow_ && cachedBytes_ < kCachedInWindow && heldBytes_ < kHeldInWindow) {
       std::optional<Piece> piece = source_();
       ended_ = !piece;
       if (!piece) break;
@@ -104,6 +109,8 @@ class DiskOrder {
   std::vector<Fetch> fetches_;
   uint64_t cachedBytes_ = 0;
   uint64_t heldBytes_ = 0;
+  std::chrono::steady_clock::time_point gatheringSince_;
+  bool wasSlow_ = false;
   std::deque<Piece> ready_;
   FileReader snapshot_;
   FileReader parent_;

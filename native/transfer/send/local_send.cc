@@ -111,7 +111,10 @@ BlockSource localSend(const SendOptions& send, const Cancel& cancel) {
   if (send.noData) return kernelSend(send, cancel);
   const auto inParallel = [send, &cancel, reading = std::shared_ptr<ParallelReading>()]() mutable {
     if (!reading) reading = std::make_shared<ParallelReading>(send, cancel);
-    return reading->next();
+    std::optional<Block> block = reading->next();
+    // Its threads and its hold end while the sinks still work.
+    if (!block) reading.reset();
+    return block;
   };
   // A container or a security module can forbid opening files that the kernel's send may read.
   return withSuccessors(inParallel, [send, &cancel](const Error& failure) {

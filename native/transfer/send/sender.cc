@@ -13,6 +13,7 @@ namespace snapferry {
 namespace {
 
 constexpr size_t kShortRead = 256 * kKiB;
+constexpr uint64_t kTinyStream = 16 * kKiB;
 constexpr std::chrono::microseconds kPause{300};
 
 void send(const SendOptions& options, int output) {
@@ -55,7 +56,9 @@ PipeInput::PipeInput(int fd, const Cancel& cancel, int timeoutMs) : fd_(fd), can
 size_t PipeInput::read(char* into, size_t capacity) {
   if (wasShort_) std::this_thread::sleep_for(kPause);
   const size_t count = readSome(fd_, into, capacity, cancel_, timeoutMs_);
-  wasShort_ = batches_ && count < std::min(capacity, kShortRead);
+  readBytes_ += count;
+  // A tiny stream is over before a pause would be.
+  wasShort_ = batches_ && readBytes_ > kTinyStream && count < std::min(capacity, kShortRead);
   return count;
 }
 

@@ -22,6 +22,7 @@ class PipeInput final : public Input {
   const Cancel& cancel_;
   int timeoutMs_;
   bool batches_;
+  uint64_t readBytes_ = 0;
   bool wasShort_ = false;
 };
 

@@ -7,7 +7,7 @@ import type { LinkSettings, Origin, StreamRequest } from '../../hosts/host.js';
 import type { Repairs } from '../../native/transfer.js';
 import { identityOf } from '../../plan/identity.js';
 import { sshOf } from '../../plan/location.js';
-import { describeFlags, flagsRecord, writeOnce } from '../../series/side-records.js';
+import { flagsRecord, writeOnce } from '../../series/side-records.js';
 import type { ArchiveTarget } from '../../targets/archive/archive-target.js';
 import { asUnreadable } from '../../targets/archive/download.js';
 import type { Delivery } from '../../targets/target.js';
@@ -15,6 +15,7 @@ import { copyBelongings, encryptedSourceOf } from '../copy/belongings.js';
 import { costOf, requestFor, type Step } from '../estimate/pricing.js';
 import { backupNameOf, type PlannedTarget, type SeriesRun } from '../series-run.js';
 import { recordAtTarget } from '../snapshot/record.js';
+import type { LookAhead } from './look-ahead.js';
 
 /** One stream for all the targets that need exactly it. */
 export interface Attempt extends Step {
@@ -50,21 +51,20 @@ function prepareDeliveries(
   run: SeriesRun,
   attempt: Attempt,
   stream: StreamRequest,
+  ahead: LookAhead,
 ): (planned: PlannedTarget) => Promise<Delivery> {
   const { snapshot, parent, checkpoint } = attempt;
-  const { series, context, job } = run;
+  const { series, job } = run;
   const { sender, store } = series;
   let repairs: Promise<Repairs> | undefined;
   const origin: Origin = {
     local: sender === run.connections.local ? stream : undefined,
     repairs: () => (repairs ??= sender.repairs(stream)),
   };
-  let flags: Promise<string | undefined> | undefined;
   return async (planned) => {
     // The records go first, so that no backup is ever seen without them.
     if (store) await copyBelongings(store.catalog, planned, snapshot);
-    if (!store || !snapshot.lineage.receivedUuid) flags ??= describeFlags(series, run.state, snapshot, context.signal);
-    const flagged = await flags;
+    const flagged = await ahead.flagsOf(snapshot);
     if (flagged) await writeOnce(planned.catalog, flagsRecord(identityOf(snapshot.lineage)), flagged);
     await recordAtTarget(run, planned, snapshot);
     return {
@@ -109,7 +109,7 @@ async function passOn(
   return { passedBytes, headBytes: 0, arrivals };
 }
 
-export async function makeAttempt(run: SeriesRun, attempt: Attempt): Promise<AttemptResult> {
+export async function makeAttempt(run: SeriesRun, attempt: Attempt, ahead: LookAhead): Promise<AttemptResult> {
   const { snapshot, targets, checkpoint } = attempt;
   const { context, job } = run;
   const { timeoutSeconds, trace } = job.transfer;
@@ -117,7 +117,7 @@ export async function makeAttempt(run: SeriesRun, attempt: Attempt): Promise<Att
   const signal = timeout ? AbortSignal.any([context.signal, timeout]) : context.signal;
   const stream = requestFor(attempt, targets[0].format);
   const verify = targets[0].verify === 'files';
-  const prepare = prepareDeliveries(run, attempt, stream);
+  const prepare = prepareDeliveries(run, attempt, stream, ahead);
   const openSink = (planned: PlannedTarget) => async (): Promise<SinkLeg> =>
     planned.target.receive(await prepare(planned), signal);
 
@@ -131,10 +131,9 @@ export async function makeAttempt(run: SeriesRun, attempt: Attempt): Promise<Att
   );
   const mostBytes = Math.min(...targets.map(({ unmeasuredBytes }) => unmeasuredBytes ?? Number.MAX_SAFE_INTEGER));
   const openSource = async (): Promise<SourceLeg> => {
-    const leg = await run.series.sender.send(
-      { ...stream, resume: checkpoint, verify, link: sourceLink(run, attempt) },
-      signal,
-    );
+    const { missing } = targets[0];
+    const request = { ...stream, resume: checkpoint, verify, link: sourceLink(run, attempt) };
+    const leg = await ahead.send(request, missing[missing.indexOf(snapshot) + 1], signal);
     return { ...leg, spec: { ...leg.spec, mostBytes } };
   };
   const options = { signal, onProgress: watcher?.update, alsoTo: trace ? [{ fd: 2, dump: true }] : [] };

@@ -9,6 +9,7 @@ import type { TransferReport } from '../run-report.js';
 import type { PlannedTarget, SeriesRun } from '../series-run.js';
 import { type Attempt, makeAttempt } from './attempt.js';
 import { checkpointFor, type Errand, type Lane, openLane } from './lane.js';
+import { LookAhead } from './look-ahead.js';
 import { abandon, settle } from './outcome.js';
 
 // After so many transfers have filled a target up, only the newest snapshot is tried.
@@ -37,7 +38,11 @@ function newErrand(run: SeriesRun, lane: Lane, snapshot: SeriesSnapshot): Errand
 }
 
 /** Sends one stream to a group. Returns the errands that need another attempt. */
-async function attemptGroup(run: SeriesRun, [first, ...rest]: [Errand, ...Errand[]]): Promise<Errand[]> {
+async function attemptGroup(
+  run: SeriesRun,
+  ahead: LookAhead,
+  [first, ...rest]: [Errand, ...Errand[]],
+): Promise<Errand[]> {
   const attempt: Attempt = {
     snapshot: first.snapshot,
     parent: first.parents[0],
@@ -46,7 +51,7 @@ async function attemptGroup(run: SeriesRun, [first, ...rest]: [Errand, ...Errand
     targets: [first.lane.planned, ...rest.map(({ lane }) => lane.planned)],
   };
   const startedAt = performance.now();
-  const result = await makeAttempt(run, attempt);
+  const result = await makeAttempt(run, attempt, ahead);
   const seconds = (performance.now() - startedAt) / 1000;
   const again = await Promise.all(
     [first, ...rest].map(async (errand, index) =>
@@ -98,18 +103,24 @@ export async function deliver(run: SeriesRun, targets: readonly PlannedTarget[])
   const lanes: Lane[] = [];
   for (const planned of targets) lanes.push(await openLane(run, planned));
   const failed: Errand[] = [];
-  for (const snapshot of lanes.some(({ missing }) => missing.size > 0) ? inSendingOrder(run) : []) {
-    const all = lanes.filter(({ missing }) => missing.has(snapshot)).map((lane) => newErrand(run, lane, snapshot));
-    let errands = all.filter(isDue);
-    for (const { lane, parents, report } of errands)
-      if (!parents[0]) report.full_because = explainFull(run, lane.planned, snapshot, false);
-    while (errands.length > 0) {
-      const groups = groupBySameStream(run, errands);
-      errands = (
-        await mapLimited(groups, run.job.transfer.parallelTargets, (group) => attemptGroup(run, group))
-      ).flat();
+  const ahead = new LookAhead(run);
+  try {
+    for (const snapshot of lanes.some(({ missing }) => missing.size > 0) ? inSendingOrder(run) : []) {
+      const all = lanes.filter(({ missing }) => missing.has(snapshot)).map((lane) => newErrand(run, lane, snapshot));
+      let errands = all.filter(isDue);
+      for (const { lane, parents, report } of errands)
+        if (!parents[0]) report.full_because = explainFull(run, lane.planned, snapshot, false);
+      while (errands.length > 0) {
+        const groups = groupBySameStream(run, errands);
+        errands = (
+          await mapLimited(groups, run.job.transfer.parallelTargets, (group) => attemptGroup(run, ahead, group))
+        ).flat();
+      }
+      failed.push(...all.filter(({ report }) => report.status === 'failed'));
+      await ahead.forget(snapshot);
     }
-    failed.push(...all.filter(({ report }) => report.status === 'failed'));
+  } finally {
+    await ahead.forget();
   }
   for (const errand of failed) noteFailure(run, errand);
 }
