@@ -1,14 +1,11 @@
-import { BIN, ROOT, start, until } from '../../test/support/shell.js';
-import { freePort, startSshd } from '../../test/support/sshd.js';
+import { BIN } from '../../test/support/shell.js';
+import { startFarLink, startSshd } from '../../test/support/sshd.js';
 import { atExit, type Contender, chosen, command, goal, makeDisk, race, sh, WORK } from '../harness.js';
 import { requireSame } from '../workloads.js';
 
-const ONE_WAY_MS = 25;
+const ROUND_TRIP_MS = 50;
 const server = await startSshd(`${WORK}/sshd`, atExit);
-const port = await freePort();
-const link = start(process.execPath, [`${ROOT}/bench/models/far-link.js`, port, server.port, ONE_WAY_MS].map(String));
-atExit(() => link.child.kill());
-await until(() => link.output.stdout, 'the link');
+const port = await startFarLink(server.port, ROUND_TRIP_MS, atExit);
 
 const [source, target] = [makeDisk(), makeDisk()];
 const [home, folder, name] = [`${source.path}/home`, `${source.path}/snapshots`, 'home-20240101-000000'];
@@ -38,7 +35,7 @@ const WORKS = [
 ];
 
 for (const { title, ours, pipe, ...goals } of WORKS.filter((each) => chosen(each.title))) {
-  const results = race(`${title} of 400 MiB over ssh with a round trip of ${2 * ONE_WAY_MS} ms (a model)`, {
+  const results = race(`${title} of 400 MiB over ssh with a round trip of ${ROUND_TRIP_MS} ms (a model)`, {
     snapferry: contender(ours),
     'v2 pipe': contender(pipe),
   });

@@ -12,6 +12,9 @@ const SETUPS = [
   { source: { options: 'compress=zlib' }, target: { options: 'compress=lzo' }, env: { SNAPFERRY_STREAM_VERSION: '1' } },
   { source: { options: 'compress-force=zlib,max_inline=4000', mkfs: ['-O', '^no-holes', '--nodesize', '4096'] } },
   { flags: ['--verify'] },
+  { source: { options: 'compress=zstd,nossd' }, delta: ['--delta'], flags: ['--verify'] },
+  { source: { options: 'nossd' } },
+  { delta: ['--delta'], env: { SNAPFERRY_STREAM_VERSION: '1' } },
 ];
 const totals = { snapferry: { right: 0 }, 'btrfs-progs': { right: 0, failed: 0, 'silently wrong': 0 } };
 
@@ -22,20 +25,28 @@ async function python(...args) {
   return stdout;
 }
 
-// In this one the kernel sends the times of a directory that it has deleted.
-const TELLING = IS_LONG ? [] : [['45', 2]];
+// In the first the kernel sends the times of a directory that it has deleted. The second is a delta.
+const TELLING = IS_LONG
+  ? []
+  : [
+      ['45', 2],
+      ['delta', 6],
+    ];
 
 test.each([...seeds(200).map((seed, index) => [seed, index % SETUPS.length]), ...TELLING])(
   'each incremental of history %s equals its snapshot, and its estimate',
   async (seed, setup) => {
-    const { flags = [], env = {}, ...disks } = SETUPS[setup];
+    const { flags = [], delta = [], env = {}, ...disks } = SETUPS[setup];
     const { home, dest, sourceDisk, targetDisk } = makePair(disks);
     const [folder, spare] = [`${sourceDisk.path}/snapshots`, `${targetDisk.path}/progs`];
     sh`mkdir ${folder} ${spare}`;
-    await python('make', home, folder, seed, LENGTH);
+    await python('make', home, folder, seed, LENGTH, ...delta.map(() => 'rewriting'));
     settle(home);
-    const { snapshots } = await succeed('estimate', folder, dest, { env });
-    const { transfers, warnings } = await succeed('-S', flags, '-f', folder, '-p', 'home-', home, dest, { env });
+    const { snapshots } = await succeed('estimate', delta, folder, dest, { env });
+    const bytesOf = (list) => list.reduce((sum, each) => sum + each.stream_bytes, 0);
+    if (delta.length > 0)
+      expect(bytesOf(snapshots)).toBeLessThan(bytesOf((await succeed('estimate', folder, dest, { env })).snapshots));
+    const { transfers, warnings } = await succeed('-S', flags, delta, '-f', folder, '-p', 'home-', home, dest, { env });
     // A fallback to a full send would hide a wrong incremental.
     expect([transfers.filter(({ parent }) => parent).length, warnings]).toEqual([LENGTH, []]);
     const { compared, differences, progs } = JSON.parse(await python('compare', folder, dest, spare));

@@ -10,10 +10,11 @@ const kill = {
   },
 };
 
-// The long form has 60 batches of 20.
+// The long form has 65 batches of 20.
 describe.each([
   ['snapshot', 8],
   ['backup', 16],
+  ['catch-up', 5],
   ['prune', 6],
   ['restore', 8],
   ['archive', 4],

@@ -24,6 +24,7 @@ const powerCut = ({ disks }: Scene) => ({
 
 describe.each([
   ['backup', 4],
+  ['catch-up', 6],
   ['prune', 2],
   ['restore', 2],
   ['archive', 2],

@@ -4,7 +4,16 @@ import { expect } from 'vitest';
 import { armbian, expectNothingAttached, expectSameSystem } from '../image/cards.js';
 import { markedFile, reach, rot } from '../recover/rot.js';
 import { json, succeed } from '../support/cli.js';
-import { awaitDetached, makePair, onCleanup, scratch, subvolumesOn, unmount, visible } from '../support/disk.js';
+import {
+  awaitDetached,
+  makePair,
+  onCleanup,
+  scratch,
+  subvolumesOn,
+  snapshot as takeSnapshot,
+  unmount,
+  visible,
+} from '../support/disk.js';
 import { bash, sh } from '../support/shell.js';
 import { startRelay, startSshd } from '../support/sshd.js';
 import { expectManifest, manifest, mutate } from '../support/tree.js';
@@ -63,13 +72,21 @@ function changingSource({ disk = () => ({}), flags = [] }: SceneOptions, ...comp
     folder,
     disks: [pair.sourceDisk, pair.targetDisk],
     series: ['-f', folder, '-p', 'home-', '--checkpoint-bytes', '1M', ...flags],
-    async change(seed: string) {
+    async change(seed: string, size = '6M') {
       for (const { identity } of sealedIn(folder)) treeOf(identity);
       mutate(pair.home, seed, 20, '--no-preallocation');
-      sh`cd ${pair.home}; mkdir -p .own; head -c 6M /dev/urandom > .own/large; chattr +d .own/large; sync -f .`;
+      sh`cd ${pair.home}; mkdir -p .own; head -c ${size} /dev/urandom > .own/large; chattr +d .own/large; sync -f .`;
       newest = manifest(pair.home, ...compare);
     },
     expectNewest: (path: string) => expectManifest(path, newest, ...compare),
+    /** btrfs receive builds on any subvolume that has the parent's identity, hidden or not. */
+    expectNoImpostor() {
+      const { path } = pair.targetDisk;
+      for (const [, identity, name] of sh`btrfs subvolume list -R ${path}`.matchAll(
+        /uuid (\w\S+) +path (.*unfinished.*)/g,
+      ))
+        expectManifest(`${path}/${name}`, treeOf(identity), ...compare);
+    },
     expectWholeBackups() {
       const sealed = sealedIn(pair.dest).filter(({ received }) => received);
       expect(sealed.map(({ name }) => name).sort()).toEqual(visible(pair.dest));
@@ -118,6 +135,36 @@ function backupScene(source: ReturnType<typeof changingSource>, location: string
 async function backup(options: SceneOptions): Promise<Scene> {
   const source = changingSource(options);
   return backupScene(source, source.dest);
+}
+
+/** Tiny backups in a row, which share commits. */
+async function catchUp(options: SceneOptions): Promise<Scene> {
+  const source = changingSource(options);
+  const { series, home, folder, dest, targetDisk } = source;
+  const scene = backupScene(source, dest);
+  let taken = 0;
+  return {
+    ...scene,
+    args: [series, '-S', home, dest],
+    async change(seed) {
+      for (const place of [folder, dest])
+        for (const name of visible(place).slice(0, -1)) sh`btrfs -q subvolume delete ${place}/${name}`;
+      for (let step = 0; step < 5; step++) {
+        await source.change(`${seed} ${step}`, '20K');
+        takeSnapshot(home, `${folder}/home-${2000 + taken++}0101-000000`);
+      }
+      sh`sync -f ${targetDisk.path}`;
+    },
+    async expectSound(output) {
+      await scene.expectSound(output);
+      source.expectNoImpostor();
+    },
+    async expectFinished() {
+      source.expectWholeBackups();
+      expect(subvolumesOn(targetDisk.path)).toEqual(visible(folder).map((name) => `backups/${name}`));
+      expectNoLeftovers(dest);
+    },
+  };
 }
 
 async function snapshot(options: SceneOptions): Promise<Scene> {
@@ -313,6 +360,7 @@ const imageUpdate = (mkfs?: string[]) => async (): Promise<Scene> => {
 export const SCENES = {
   snapshot,
   backup,
+  'catch-up': catchUp,
   prune,
   restore,
   archive,

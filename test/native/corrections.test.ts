@@ -203,10 +203,12 @@ describe('siblings that were written in one transaction', () => {
     return { ...pair, parent, child };
   }
 
-  // Nearly every pair is written within one tick of the clock, which makes their inodes equal.
+  // A pair that is written within one tick of the clock has equal inodes. On some kernels that holds only once the
+  // memory of earlier inodes is used up, since a new one takes its change counter from there.
   const IN_ONE_TICK = `
-for name in range(30):
-    for root in a, b: os.write(os.open(f"{root}/f{name}", os.O_CREAT | os.O_WRONLY), root[-1].encode())`;
+for name in range(1500):
+    for root in a, b:
+        with open(f"{root}/f{name}", "w") as file: file.write(root[-1])`;
 
   test.each([
     ['symlinks', 'os.symlink("one", a + "/f"); os.symlink("two", b + "/f")'],

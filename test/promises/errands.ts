@@ -1,7 +1,8 @@
 import { readFileSync, writeFileSync } from 'node:fs';
 import { overwrite } from '../recover/rot.js';
 import { makeDisk } from '../support/disk.js';
-import { command } from '../support/shell.js';
+import { request } from '../support/server/talk.js';
+import { command, start } from '../support/shell.js';
 import { HOME, type Machine } from './machine.js';
 import type { startRecordingSshd } from './relay.js';
 
@@ -45,6 +46,9 @@ export async function runErrands(machine: Machine, sshd: Sshd, { verify, repair 
     idle: await open(`snapshot --only-on-change ${home} ${far('pool/home')}`),
   };
   if (repair) {
+    // Channels cannot be lent through the recorder, so this one asks for a transfer that is not there.
+    const input = request('join', { ticket: 'ab'.repeat(16), id: 0 });
+    await start(`${sshd.directory}/bin/snapferry`, [], { input }).finished;
     await confined(`find greeting ${far('backups/pushed')}`);
     await confined(`verify --max-time 1h ${far('backups/pushed')}`);
     await machine.run(

@@ -218,5 +218,35 @@ class History:
                 pass  # the change did not fit the tree, such as a rename onto a full directory
 
 
+class RewritingHistory(History):
+    """Also writes data again that is there already, as --delta is meant to find."""
+
+    def edited(self, data):
+        data = bytearray(data)
+        for _ in range(self.random.choice([0, 0, 1, 3]) if data else 0):
+            data[self.random.randrange(len(data))] ^= 1
+        return self.random.choice([data, data, data[: self.random.randrange(len(data) + 1)], data + self.data()])
+
+    def do_rewrite(self):
+        with self.file() as file:
+            start = self.random.choice([0, 0, self.blocks(8)])
+            data = os.pread(file.fileno(), 1 << 21, start)
+            if self.random.random() < 0.5:
+                file.truncate(start)
+            os.pwrite(file.fileno(), self.edited(data), start)
+            self.maybe_sync(file)
+
+    def do_save_anew(self):
+        path = self.pick(stat.S_ISREG)
+        with open(path, "rb") as old, open(self.name(), "xb") as new:
+            new.write(self.edited(old.read()))
+        if self.random.random() < 0.3:
+            os.rename(path, self.name())
+        os.rename(new.name, path)
+
+    do_rewrite_more = do_rewrite_still_more = do_rewrite
+    do_save_anew_more = do_save_anew_still_more = do_save_anew
+
+
 if __name__ == "__main__":
     History(sys.argv[1], sys.argv[2]).run(int(sys.argv[3]))

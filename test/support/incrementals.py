@@ -1,6 +1,6 @@
 """Makes a long seeded history of snapshots, and counts the wrong copies of them.
 
-usage: incrementals.py make SOURCE FOLDER SEED COUNT
+usage: incrementals.py make SOURCE FOLDER SEED COUNT [rewriting]
        incrementals.py compare FOLDER BACKUPS SPARE_FOLDER
 """
 import json
@@ -10,7 +10,7 @@ import subprocess
 import sys
 import time
 
-from history import History
+from history import History, RewritingHistory
 from manifest import describe
 
 
@@ -18,9 +18,9 @@ def btrfs(*args):
     subprocess.run(["btrfs", "-q", *args], check=True)
 
 
-def make(source, folder, seed, count):
+def make(source, folder, seed, count, kind=None):
     """Each snapshot is sent on top of the one before it, which may be its ancestor, its sibling or its descendant."""
-    history, snapshots, other = History(source, seed), [], f"{source}-other"
+    history, snapshots, other = (RewritingHistory if kind else History)(source, seed), [], f"{source}-other"
     for index in range(int(count) + 1):
         turn = history.random.choice(["go on"] * 7 + ["roll back", "branch", "return"]) if index else "go on"
         taken = source

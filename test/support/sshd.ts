@@ -1,6 +1,6 @@
 import { mkdirSync, readFileSync, writeFileSync } from 'node:fs';
 import { connect, createServer } from 'node:net';
-import { BIN, command, sh, start, until } from './shell.js';
+import { BIN, command, ROOT, sh, start, until } from './shell.js';
 
 type Later = (step: () => unknown) => void;
 
@@ -17,12 +17,12 @@ export async function freePort(): Promise<number> {
 
 /**
  * A real sshd on loopback, with its files in `directory`. With `sudo`, it runs in a mount namespace that has the user
- * `guest`, whose shell is tcsh and prints a banner; `disks` are the mounts that it must see.
+ * `guest`, whose shell is tcsh and prints a banner; `disks` are the mounts that it must see. `more` has lines for its config.
  */
 export async function startSshd(
   directory: string,
   later: Later,
-  { serve = true, forced = '', sudo = '', disks = [] as string[] } = {},
+  { serve = true, forced = '', sudo = '', disks = [] as string[], more = '' } = {},
 ) {
   const port = await freePort();
   const path = `${directory}/bin:/usr/sbin:/usr/bin:/sbin:/bin`;
@@ -39,7 +39,8 @@ export async function startSshd(
   );
   const settings = `ListenAddress 127.0.0.1:${port}\nHostKey ${directory}/host\nAuthorizedKeysFile ${directory}/authorized\nPidFile none
     StrictModes no\nUsePAM no\nPermitRootLogin prohibit-password\nPasswordAuthentication no\nKexAlgorithms curve25519-sha256
-    SetEnv PATH=${path} HOME=${directory}`;
+    SetEnv PATH=${path} HOME=${directory}
+${more}`;
   writeFileSync(`${directory}/config`, settings);
   writeFileSync(`${directory}/known`, `test-host ${readFileSync(`${directory}/host.pub`)}`);
 
@@ -75,10 +76,20 @@ export async function startSshd(
       ...(sudo ? ['--ssh-sudo'] : []),
     ],
     url: (remotePath: string, through = port) => `ssh://${sudo ? 'guest' : 'root'}@127.0.0.1:${through}${remotePath}`,
+    log: () => sshd.output.stderr,
     logins: () => sshd.output.stderr.split('Accepted publickey').length - 1,
     /** A client can have several sessions. */
     servePids: () => readFileSync(`${directory}/serve.pids`, 'utf8').trim().split('\n').map(Number),
   };
+}
+
+/** A port that leads to another with a delay. It has a process of its own, which a busy caller does not hold up. */
+export async function startFarLink(to: number, roundTripMs: number, later: Later): Promise<number> {
+  const port = await freePort();
+  const link = start(process.execPath, [`${ROOT}/bench/models/far-link.js`, port, to, roundTripMs / 2].map(String));
+  later(() => link.child.kill());
+  await until(() => link.output.stdout, 'the far link');
+  return port;
 }
 
 /** Stands between a client and a port on loopback, counts, and can act once when so many bytes have passed. */

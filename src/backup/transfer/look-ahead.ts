@@ -14,6 +14,8 @@ import type { SeriesRun } from '../series-run.js';
 /** What a pipe holds. */
 const TINY_STREAM_BYTES = MIB;
 
+const keyOf = (request: SendRequest): string => JSON.stringify({ ...request, resume: request.resume?.offset });
+
 interface Spooled {
   snapshot: string;
   /** A pipe with the whole stream in it. Undefined if it was too long, or failed. */
@@ -40,7 +42,7 @@ export class LookAhead {
   /** The stream for `request`. `next` is likely to be sent after it, on top of it. */
   async send(request: SendRequest, next: SeriesSnapshot | undefined, signal: AbortSignal): Promise<SourceLeg> {
     const { series, connections, report, job } = this.run;
-    const key = JSON.stringify(request);
+    const key = keyOf(request);
     const ready = this.spooled.get(key);
     this.spooled.delete(key);
     const fd = await ready?.pipe;
@@ -49,7 +51,7 @@ export class LookAhead {
     if (next && isTiny && job.transfer.incremental && series.sender === connections.local) {
       const onTop = { snapshot: next.path, parent: request.snapshot, healParent: false, damagedInParent: undefined };
       const expected = { ...request, ...onTop, resume: undefined };
-      cached(this.spooled, JSON.stringify(expected), () => ({ snapshot: next.path, pipe: this.spool(next, expected) }));
+      cached(this.spooled, keyOf(expected), () => ({ snapshot: next.path, pipe: this.spool(next, expected) }));
     }
     if (fd === undefined) return series.sender.send(request, signal);
     const { verify, link } = request;

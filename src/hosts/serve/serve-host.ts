@@ -189,7 +189,10 @@ export class ServeHost implements Host {
     await this.locks.renew();
     const session = await pool.borrow();
     const options = { signal, timeoutMs: stallMs(request.link) };
-    const spread = wanted > 1 ? new Spread(pool, op === 'send' ? 'output' : 'input', wanted) : undefined;
+    const spread =
+      wanted > 1
+        ? new Spread(pool, op === 'send' ? 'output' : 'input', wanted, this.connection.context.log)
+        : undefined;
     pool.transfers++;
     const end = async (): Promise<void> => {
       pool.transfers--;

@@ -62,6 +62,8 @@ export async function hostChannels<T>(
       socket.destroy();
     }),
   );
+  // Strangers get nowhere, and must not use up our descriptors either.
+  server.maxConnections = 4 * MOST_CHANNELS;
   // If this fails, nobody can join, and one channel does the work.
   server.on('error', () => {}).listen(address);
   let isWhole = false;

@@ -1,5 +1,6 @@
 import { randomBytes } from 'node:crypto';
 import { closeSync } from 'node:fs';
+import type { Logger } from '../../../base/context.js';
 import { failureOf } from '../../../base/errors.js';
 import { makePipe, readUntil } from '../../../native/system.js';
 import type { Widening } from '../../../native/transfer.js';
@@ -20,6 +21,7 @@ export class Spread {
     private readonly pool: SessionPool,
     private readonly lent: 'input' | 'output',
     private readonly wanted: number,
+    private readonly log: Logger,
   ) {
     this.widening = { offers: this.offers.fd, wishes: this.wishes.write, roundTripMs: Math.ceil(pool.roundTripMs) };
     this.outcome = new Promise((resolve) => {
@@ -44,7 +46,9 @@ export class Spread {
       if (!this.settle) return;
       await session.request('join', { ticket: this.ticket, id }, {});
       hasJoined = await session.reply('join', {});
-      if (hasJoined) this.offers.add(id, session.channel[this.lent]);
+      if (!hasJoined) return;
+      this.offers.add(id, session.channel[this.lent]);
+      this.log.debug('A further ssh channel has joined the transfer');
     } finally {
       void this.outcome.then((isWhole) => this.pool.giveSpareBack(session, isWhole || !hasJoined));
     }

@@ -1,7 +1,7 @@
 import { readFileSync } from 'node:fs';
 import { describe, expect, test } from 'vitest';
 import { startSnapferry } from '../support/cli.js';
-import { flipByteAfter, makePair, scratch, snapshot } from '../support/disk.js';
+import { flipByteAfter, makePair, scratch, settle, snapshot } from '../support/disk.js';
 import { BIN, bash, sh, until } from '../support/shell.js';
 import { mutate } from '../support/tree.js';
 
@@ -27,11 +27,11 @@ function addLongFiles(home) {
     touch raw; chattr +C raw; head -c 700001 /dev/urandom >> raw`;
 }
 
-describe("a full send has the same bytes as the kernel's", () => {
+describe("a send has the same bytes as the kernel's", () => {
   test.each([
     ['defaults', []],
     ['compress-force=zstd', []],
-    ['compress=lzo', ['-O', '^no-holes']],
+    ['compress=lzo,nossd', ['-O', '^no-holes']],
     ['compress=zlib,max_inline=4000', ['--nodesize', '4096']],
   ])('over random histories on a disk with %s %s', (options, mkfs) => {
     const { home, folder } = makePair({ source: { options, mkfs } });
@@ -40,15 +40,16 @@ describe("a full send has the same bytes as the kernel's", () => {
     for (const round of [0, 1, 2]) {
       if (round > 0) mutate(home, `full send ${options} ${round}`, 250);
       const path = snapshot(home, `${folder}/${round}`);
-      // A history can make files whose compressed data needs correcting, so there the kernel's send goes through us.
-      const kernels = FORMATS.map((flags) =>
-        round > 0 && flags.includes('--compressed-data')
-          ? sh`strace -f --seccomp-bpf -qq -o /dev/null ${forbidHandles('1+')} ${BIN} send ${[...flags, path]} | sha1sum`
-          : sh`btrfs -q send ${[...flags, path]} | sha1sum`,
-      );
-      for (const [index, flags] of FORMATS.entries()) {
+      settle(home);
+      const parents = round === 2 ? [[], ['-p', `${folder}/1`]] : [[]];
+      for (const flags of FORMATS.flatMap((format) => parents.map((parent) => [...format, ...parent]))) {
+        // A history can make files that need correcting, so there the kernel's send goes through us.
+        const kernels =
+          round > 0 && (flags.includes('--compressed-data') || flags.includes('-p'))
+            ? sh`strace -f --seccomp-bpf -qq -o /dev/null ${forbidHandles('1+')} ${BIN} send ${[...flags, path]} | sha1sum`
+            : sh`btrfs -q send ${[...flags, path]} | sha1sum`;
         const ours = sh`strace -f --seccomp-bpf -qq -o ${trace} -e trace=ioctl ${BIN} send ${[...flags, path]} | sha1sum`;
-        expect(ours, `${path} with ${flags}`).toBe(kernels[index]);
+        expect(ours, `${path} with ${flags}`).toBe(kernels);
         // Handing over to the kernel would hide a wrong read.
         const sends = readFileSync(trace, 'utf8').match(/BTRFS_IOC_SEND, .*/g);
         expect(sends.filter((call) => !call.includes('NO_FILE_DATA'))).toEqual([]);
