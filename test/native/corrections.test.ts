@@ -208,7 +208,9 @@ describe('siblings that were written in one transaction', () => {
   const IN_ONE_TICK = `
 for name in range(1500):
     for root in a, b:
-        with open(f"{root}/f{name}", "w") as file: file.write(root[-1])`;
+        file = os.open(f"{root}/f{name}", os.O_CREAT | os.O_WRONLY)
+        os.write(file, root[-1].encode())
+        os.close(file)`;
 
   test.each([
     ['symlinks', 'os.symlink("one", a + "/f"); os.symlink("two", b + "/f")'],
