@@ -22,6 +22,8 @@ export class BtrfsTarget extends BtrfsFolder implements Target {
   readonly isChained = false;
   private identity = '';
   private lock: Lock | undefined;
+  /** The series whose last backup was told that more would follow, and so has left a spare subvolume. */
+  private readonly awaited = new Set<string | undefined>();
 
   constructor(
     host: Host,
@@ -65,6 +67,7 @@ export class BtrfsTarget extends BtrfsFolder implements Target {
   }
 
   async close(): Promise<void> {
+    if (this.awaited.size > 0) await failureOf(() => this.host.sweep(this.directory));
     await this.lock?.release();
     this.lock = undefined;
   }
@@ -101,18 +104,22 @@ export class BtrfsTarget extends BtrfsFolder implements Target {
       verify: delivery.verify === 'files',
       link: delivery.link,
     };
-    if (!sideFile) return this.host.receive(request, delivery.origin, signal);
-
     // The side file goes first, so that no backup is ever seen without it.
-    const sidePath = this.pathOf(join(dirname(snapshot.name), sideFile.name));
-    if ((await this.host.readFiles([sidePath]))[0] !== sideFile.text)
-      await this.host.writeFile(sidePath, sideFile.text);
+    if (sideFile) {
+      const sidePath = this.pathOf(join(dirname(snapshot.name), sideFile.name));
+      if ((await this.host.readFiles([sidePath]))[0] !== sideFile.text)
+        await this.host.writeFile(sidePath, sideFile.text);
+    }
     const leg = await this.host.receive(request, delivery.origin, signal);
-    const finish: SinkLeg['finish'] = (result, sourceFailure) =>
-      leg.finish(result, sourceFailure).catch(async (thrown) => {
-        await failureOf(() => this.removeFolderIfUnused(snapshot.name));
+    this.awaited.delete(request.checkpoints?.series);
+    const finish: SinkLeg['finish'] = async (result, sourceFailure) => {
+      const receipt = await leg.finish(result, sourceFailure).catch(async (thrown) => {
+        if (sideFile) await failureOf(() => this.removeFolderIfUnused(snapshot.name));
         throw thrown;
       });
+      if (request.moreFollow) this.awaited.add(request.checkpoints?.series);
+      return receipt;
+    };
     return { ...leg, finish };
   }
 

@@ -20,7 +20,7 @@ void awaitExtents(int file) {
   fiemap request{};
   request.fm_length = 1;
   request.fm_flags = FIEMAP_FLAG_SYNC;
-  ::ioctl(file, FS_IOC_FIEMAP, &request);
+  check(::ioctl(file, FS_IOC_FIEMAP, &request), "flush the data to disk");
 }
 
 }  // namespace

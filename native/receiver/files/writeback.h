@@ -8,11 +8,11 @@
 
 namespace snapferry {
 
-// Gets file data on its way to the disk without a commit. Errors surface in the flush that follows.
+// Gets file data on its way to the disk without a commit.
 class Writeback {
  public:
   // For a large file whose stream still arrives. It has a thread of its own, since the kernel computes checksums in
-  // the caller.
+  // the caller. Errors surface later.
   void start(int fd);
   static void startNow(int fd) { ::sync_file_range(fd, 0, 0, SYNC_FILE_RANGE_WRITE); }
 

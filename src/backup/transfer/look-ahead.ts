@@ -27,8 +27,11 @@ export class LookAhead {
   private readonly flags = new Map<SeriesSnapshot, Promise<string | undefined>>();
   private readonly spooled = new Map<string, Spooled>();
   private readonly stop = new AbortController();
+  private readonly signal: AbortSignal;
 
-  constructor(private readonly run: SeriesRun) {}
+  constructor(private readonly run: SeriesRun) {
+    this.signal = AbortSignal.any([run.context.signal, this.stop.signal]);
+  }
 
   /** The record of a snapshot's chattr flags, if it needs one of its own. */
   async flagsOf(snapshot: SeriesSnapshot): Promise<string | undefined> {
@@ -47,7 +50,8 @@ export class LookAhead {
     this.spooled.delete(key);
     const fd = await ready?.pipe;
     const last = report.transfers.findLast(({ status }) => status === 'done');
-    const isTiny = fd !== undefined || (request.parent && last && last.stream_bytes < TINY_STREAM_BYTES && !ready);
+    // Beside a long stream, more reading would only add seeks.
+    const isTiny = ready ? fd !== undefined : request.parent && last && last.stream_bytes < TINY_STREAM_BYTES;
     if (next && isTiny && job.transfer.incremental && series.sender === connections.local) {
       const onTop = { snapshot: next.path, parent: request.snapshot, healParent: false, damagedInParent: undefined };
       const expected = { ...request, ...onTop, resume: undefined };
@@ -59,20 +63,20 @@ export class LookAhead {
   }
 
   private async spool(snapshot: SeriesSnapshot, request: SendRequest): Promise<number | undefined> {
-    const { series, context } = this.run;
-    const signal = AbortSignal.any([context.signal, this.stop.signal]);
+    const { signal, run } = this;
     // The transfer at hand starts first.
     await nextTurn();
     let pipe: { read: number; write: number } | undefined;
     // The real attempt will meet the same failure, and explain it.
     const failure = await failureOf(async () => {
       pipe = makePipe('both');
-      const full = { fd: pipe.write, timeoutMs: 0 };
-      const leg = await series.sender.send(
+      // Nobody reads the pipe yet, so a stream that fills it fails at once.
+      const sink = { fd: pipe.write, timeoutMs: 0 };
+      const leg = await run.series.sender.send(
         { ...request, link: { ...request.link, bytesPerSecond: undefined } },
         signal,
       );
-      await transferOrThrow(leg.spec, [full], { signal }).finally(() => leg.finish(undefined, false));
+      await transferOrThrow(leg.spec, [sink], { signal }).finally(() => leg.finish(undefined, false));
       await this.flagsOf(snapshot);
     });
     if (pipe) closeSync(pipe.write);
