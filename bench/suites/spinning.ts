@@ -38,7 +38,7 @@ const WORKS: Work[] = [
     goals: { must: 4, aim: 8 },
   },
   {
-    name: 'the same with zstd on both disks',
+    name: '4,000 scattered writes, with zstd on both disks',
     options: 'compress-force=zstd',
     fill: makeImage,
     changes: [(home) => scatterWrites(`${home}/image`, () => Buffer.from(randomBytes(BLOCK / 2).toString('hex')))],
@@ -50,9 +50,15 @@ const WORKS: Work[] = [
     changes: Array.from({ length: 30 }, (_, index) => (home) => void sh`echo ${index} > ${home}/file`),
     goals: { must: 1, aim: 1.5 },
   },
+  {
+    name: '30 incrementals of one file among 14,700',
+    fill: makeSmallFiles,
+    changes: Array.from({ length: 30 }, () => (home) => void sh`head -c 16K /dev/urandom >> ${home}/log`),
+    goals: {},
+  },
   { name: 'full backup of 14,700 small files', changes: [makeSmallFiles], goals: { must: 1.5, aim: 2 } },
   {
-    name: '5% of those files rewritten',
+    name: '5% of 14,700 small files rewritten',
     fill: makeSmallFiles,
     changes: [(home) => void sh`find ${home} -type f | sort | awk 'NR % 20 == 0' | xargs -d '\n' shred -x -n 1`],
     goals: {},

@@ -98,12 +98,11 @@ test('a backup whose data the disk did not take is not published', async () => {
 });
 
 test('a catch-up that ends early leaves no spare behind', async () => {
-  const { home, dest, names, targetDisk } = backlog(2);
+  const { home, dest, names, targetDisk } = backlog(3);
   const archives = scratch();
-  await succeed(RUN, '--full-every', 1, home, `raw://${archives}`);
-  // Its chain is broken, so the last archive is not even tried.
-  const manifest = `${archives}/${names[1]}.manifest.json`;
-  sh`sed -i -E 's/"parent": "[^"]+"/"parent": "lost"/; s/("parent_uuid": ")[^-]+/\100000000/' ${manifest}`;
+  await succeed(RUN, '--full-after', '9999d', home, `raw://${archives}`);
+  // The last archive builds on this one, and so is not even tried.
+  sh`rm ${archives}/${names[1]}.*`;
   expect((await json('copy', `raw://${archives}`, dest)).status).not.toBe(0);
   expect(subvolumesOn(targetDisk.path)).toEqual([`backups/${names[0]}`]);
 });

@@ -1,7 +1,7 @@
 import { cached } from '../../base/collections.js';
 import { asError, failureOf, isAway, isInterruption, type SnapferryError, usageError } from '../../base/errors.js';
 import { quote } from '../../base/text.js';
-import { bestFormat } from '../../hosts/host.js';
+import { bestFormat, STORE_LOCK } from '../../hosts/host.js';
 import type { StreamFormat } from '../../native/transfer.js';
 import { identityOf } from '../../plan/identity.js';
 import type { TargetConfig } from '../../plan/job.js';
@@ -47,6 +47,12 @@ async function requireOwnSeries(run: SeriesRun, catalog: Catalog, disk: string):
   // Whoever owns the outermost series owns those nested in it.
   if (run.job.adopt || (nestedIn && catalog.claims.sound.get(layout.key)?.nestedIn?.prefix === nestedIn.prefix)) return;
   await (run.series.store ? requireSameSeries(run, catalog) : requireOwner(claimantOf(run), catalog, disk));
+}
+
+/** Every run leaves a claim before it adds a backup, so one listing shows that, where a reading takes three. */
+async function isStillUnused({ target, files }: Catalog): Promise<boolean> {
+  if (!(target instanceof BtrfsTarget) || files.size > 0) return false;
+  return (await target.listRecords()).every((name) => name === STORE_LOCK);
 }
 
 async function formatFor(run: SeriesRun, target: Target): Promise<StreamFormat> {
@@ -99,7 +105,7 @@ async function openStore(run: SeriesRun, config: TargetConfig, access: Access): 
   if (access === 'write') {
     identity = await target.open(job.wait);
     // Another machine may have claimed the series before the lock was ours.
-    catalog = undefined;
+    if (catalog && !(await isStillUnused(catalog))) catalog = undefined;
     if (config.location.kind !== 'shell') await rememberDisk(run, target.label, identity, site);
     const mountPoint = site.mounting?.mountPoint;
     if (config.within) await updateKnownTarget(locationText(config.within), () => ({ mountPoint }), context.log);

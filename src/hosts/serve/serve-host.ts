@@ -252,7 +252,8 @@ export class ServeHost implements Host {
     return { spec: { ...link, fd: input, replies: output, bytesPerSecond, compress }, finish };
   }
 
-  close(): Promise<void> {
-    return this.pool.close();
+  async close(): Promise<void> {
+    // A server with a policy may still prune when a session ends.
+    await this.pool.close((await this.known?.catch(() => undefined))?.keeps !== undefined);
   }
 }

@@ -66,9 +66,10 @@ export class SessionPool {
     else await session.channel.close();
   }
 
-  async close(): Promise<void> {
+  /** Unless `waits`, it does not spend a round trip on hearing that the far side has ended. */
+  async close(waits: boolean): Promise<void> {
     this.isClosed = true;
     clearInterval(this.keepAlive);
-    await Promise.all(this.idle.map(({ channel }) => channel.close()));
+    await Promise.all(this.idle.map(({ channel }) => channel.close(waits ? undefined : 0)));
   }
 }
