@@ -9,7 +9,7 @@ namespace {
 
 // Parts are made of whole writes, so that cutting a range does not make the stream longer.
 constexpr uint64_t kWritesInPart = 32;
-constexpr uint64_t kLongestExtent = 256 * kMiB;
+constexpr uint64_t kLongestReservation = 256 * kMiB;
 
 class Pairing {
  public:
@@ -85,7 +85,7 @@ class Pairing {
   void moveTo(FileRange range) {
     const auto isBehind = [&](const FileExtent& extent) { return extent.start + extent.length <= range.start; };
     while (!extents_.empty() && isBehind(extents_.front())) extents_.pop_front();
-    const uint64_t from = std::max(searchedUpTo_, range.start - std::min(range.start, kLongestExtent));
+    const uint64_t from = std::max(searchedUpTo_, range.start - std::min(range.start, kLongestReservation));
     if (from >= range.end) return;
     searchedUpTo_ = range.end;
     const uint64_t inode = counterpart_->file.inode;
