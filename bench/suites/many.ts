@@ -44,11 +44,10 @@ const before = (): void => {
   target.format();
   sh`rm -rf ${folder}/.snapferry`;
 };
-const caughtUp = race(
-  'Catching up on 300 tiny snapshots',
-  { btrbk: { run: theirs, before, check }, snapferry: { run: ours, before, check } },
-  1,
-);
+const caughtUp = race('Catching up on 300 tiny snapshots', {
+  btrbk: { run: theirs, before, check },
+  snapferry: { run: ours, before, check },
+});
 goal('times as fast as btrbk', caughtUp.btrbk.seconds / caughtUp.snapferry.seconds, { must: 6, aim: 15 });
 raceIdle(300, 1);
 snapshotUpTo(300, 1000);
