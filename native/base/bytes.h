@@ -33,6 +33,9 @@ void append(std::string& out, Value value) {
   out.append(reinterpret_cast<const char*>(&value), sizeof value);
 }
 
+// Stops at zero.
+inline uint64_t backBy(uint64_t value, uint64_t distance) { return value > distance ? value - distance : 0; }
+
 inline bool startsWith(Bytes text, Bytes prefix) { return text.substr(0, prefix.size()) == prefix; }
 
 inline bool allZero(Bytes bytes) {

@@ -27,7 +27,7 @@ const ExtentWindow::Found* ExtentWindow::at(uint64_t inode, uint64_t offset) {
   if (stray_.extent.start <= offset && holdsByte(stray_, inode, offset)) return &stray_;
   // The kernel searches only forwards, so this looks ever further back.
   for (uint64_t back = 0;; back = std::max<uint64_t>(16 * back, kMiB)) {
-    const Found* last = searchFor(wanted, offset - std::min(offset, back));
+    const Found* last = searchFor(wanted, backBy(offset, back));
     if (last != nullptr) return holdsByte(*last, inode, offset) ? last : nullptr;
     if (back >= offset) return nullptr;
   }

@@ -14,8 +14,6 @@ namespace {
 constexpr uint64_t kLongestExtent = 128 * kMiB;
 constexpr uint16_t kChecksumTypes = 4;
 
-uint64_t backBy(uint64_t value, uint64_t distance) { return value - std::min(value, distance); }
-
 // Of whole sectors at these addresses. It is short if any has none.
 std::string checksumsAt(int fd, FileRange addresses, const FilesystemInfo& filesystem) {
   const uint64_t sector = filesystem.sectorSize;

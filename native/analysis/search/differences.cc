@@ -24,7 +24,7 @@ std::optional<uint64_t> generationOfWitness(int one, int other, uint64_t latest)
   std::optional<uint64_t> shared;
   size_t tried = 0;
   for (uint64_t back = 1, upTo = UINT64_MAX; !shared && tried < kMostWitnesses && upTo > 0; back *= 2) {
-    const uint64_t after = latest - std::min(back, latest);
+    const uint64_t after = backBy(latest, back);
     forEachInodeChangedAfter(one, 0, after, [&](uint64_t number, const InodeItem& item) {
       if (item.transid > upTo) return true;
       if (isSameItem(item, readInode(other, 0, number))) shared = item.transid - 1;

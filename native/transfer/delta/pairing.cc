@@ -85,7 +85,7 @@ class Pairing {
   void moveTo(FileRange range) {
     const auto isBehind = [&](const FileExtent& extent) { return extent.start + extent.length <= range.start; };
     while (!extents_.empty() && isBehind(extents_.front())) extents_.pop_front();
-    const uint64_t from = std::max(searchedUpTo_, range.start - std::min(range.start, kLongestReservation));
+    const uint64_t from = std::max(searchedUpTo_, backBy(range.start, kLongestReservation));
     if (from >= range.end) return;
     searchedUpTo_ = range.end;
     const uint64_t inode = counterpart_->file.inode;
