@@ -5,6 +5,8 @@
 #include <algorithm>
 #include <mutex>
 
+#include "base/bytes.h"
+
 namespace snapferry {
 namespace {
 
@@ -23,7 +25,7 @@ size_t descriptorsToShare() {
 DescriptorAllowance::DescriptorAllowance(size_t wanted) {
   const size_t all = descriptorsToShare();
   const std::lock_guard lock(allowanceMutex);
-  count_ = std::min(wanted, (all - std::min(all, grantedDescriptors)) / 4);
+  count_ = std::min(wanted, static_cast<size_t>(backBy(all, grantedDescriptors)) / 4);
   grantedDescriptors += count_;
 }
 

@@ -1,5 +1,6 @@
 #include "base/files/sound_read.h"
 
+#include "base/bytes.h"
 #include "base/error.h"
 #include "base/fd.h"
 #include "base/files/io.h"
@@ -18,7 +19,7 @@ size_t readSoundParts(int file, char* into, size_t size, uint64_t offset, FileRa
   const Fd direct(check(::open(self.c_str(), O_RDONLY | O_DIRECT | O_CLOEXEC), "open a damaged file"));
   ::posix_fadvise(direct.get(), 0, 0, POSIX_FADV_RANDOM);
   const auto fileSize = static_cast<uint64_t>(statOf(file).st_size);
-  count = static_cast<size_t>(std::min<uint64_t>(size, fileSize - std::min(offset, fileSize)));
+  count = static_cast<size_t>(std::min<uint64_t>(size, backBy(fileSize, offset)));
   alignas(kLeastBlock) std::array<char, kLeastBlock> block{};
   for (size_t at = 0; at < count; at += kLeastBlock) {
     cancel.throwIfRequested();
