@@ -1,4 +1,5 @@
 #include <sys/file.h>
+#include <sys/mman.h>
 
 #include <cstdio>
 
@@ -34,6 +35,11 @@ void defineSystem(Napi::Object exports) {
   define(exports, "dropCache", [](Napi::Env env, const Fields& in) {
     ::posix_fadvise(in.integer("fd"), 0, 0, POSIX_FADV_DONTNEED);
     return env.Undefined();
+  });
+  define(exports, "memoryFile", [](Napi::Env env, const Fields&) -> Napi::Value {
+    const int fd = ::memfd_create("snapferry", MFD_CLOEXEC);
+    if (fd < 0) throw systemError(errno, "make a file in memory");
+    return Napi::Number::New(env, fd);
   });
   define(exports, "rename", [](Napi::Env env, const Fields& in) {
     const std::string to = in.text("to");

@@ -190,7 +190,8 @@ export function explainFull(
   if (!hasParents) backups.push(...earlierSeries(run, planned).flatMap(({ entries }) => entries));
   if (!hasParents && !backups.some(({ lineage, isForeign }) => lineage.receivedUuid || isForeign)) return undefined;
   if (!run.job.transfer.incremental) return 'incrementals are turned off';
-  if (hasParents) return "a new chain is due: the last is long or old enough, is damaged, or is another tool's";
+  if (hasParents)
+    return "a new chain is due: the last is long or old enough, is damaged, is for other keys, or is another tool's";
   if (planned.damaged.size > 0) return 'the backups that it could build on are damaged';
   if (!backups.some(isOwnBackup) && target.isChained) return "another tool's archives are not built on";
   const identities = new Set(backups.map(({ lineage }) => identityOf(lineage)));

@@ -7,6 +7,7 @@ import { decideEnded, KEEP_ALL } from '../plan/retention.js';
 import { type Backup, Holdings, isOwnBackup, numberExpected, planTarget, type TargetPlan } from '../plan/transfers.js';
 import type { SeriesSnapshot } from '../series/layouts/layout.js';
 import { withoutCounter } from '../series/nested/names.js';
+import { restorableIn } from '../series/store/restorable.js';
 import { completeChains, fixParents, isFromArchives } from './copy/chains.js';
 import { rehearse } from './estimate/pricing.js';
 import { findDamagedParents, findRelatives } from './parents.js';
@@ -26,27 +27,31 @@ async function removeHalfReceived(run: SeriesRun, { target, catalog }: OpenTarge
   }
 }
 
+const brokenArchive = (name: string, label: string): SnapferryError =>
+  new SnapferryError('DAMAGED', `${quote(name)} in ${quote(label)}, or an archive that it builds on, is not whole`, {
+    hint: '`snapferry verify --repair` heals what it can. The next new snapshot starts a new chain.',
+  });
+
 function reportBlocked(run: SeriesRun, { target, identity }: OpenTarget, snapshot: SeriesSnapshot, by: Backup): void {
   const where = `${quote(by.name)} in ${quote(target.label)}`;
   const pinned = run.state.data.targets[target.label]?.disks[identity]?.pin?.uuid;
   const wasDelivered =
     by.lineage.receivedUuid === identityOf(snapshot.lineage) ||
     run.snapshots.indexOf(snapshot) <= run.snapshots.findIndex(({ lineage }) => identityOf(lineage) === pinned);
+  const isBroken = target.isChained && wasDelivered && !by.lineage.readOnly;
   // With a newer snapshot to send, the target still ends up with a good backup.
   if (wasDelivered && snapshot !== run.snapshots.at(-1)) {
-    warn(
-      run,
-      `${where} no longer equals its snapshot: one of them was made writable or changed. It is left alone, and is not used as a parent.`,
-    );
+    const state = isBroken
+      ? 'lacks a file, which `snapferry verify --repair` can put right'
+      : 'no longer equals its snapshot: one of them was made writable or changed';
+    warn(run, `${where} ${state}. It is left alone, and is not used as a parent.`);
     return;
   }
-  const error = new SnapferryError(
-    'NAME_TAKEN',
-    `name conflict: ${where} is not a copy of the snapshot with that name`,
-    {
-      hint: 'Nothing was deleted. Rename it or remove it, and run again.',
-    },
-  );
+  const error = isBroken
+    ? brokenArchive(by.name, target.label)
+    : new SnapferryError('NAME_TAKEN', `name conflict: ${where} is not a copy of the snapshot with that name`, {
+        hint: 'Nothing was deleted. Rename it or remove it, and run again.',
+      });
   fail(run, target.label, error);
   const figures = { stream_bytes: 0, resumed_bytes: 0, wire_bytes: 0, seconds: 0 };
   run.report.transfers.push({
@@ -147,6 +152,16 @@ function chooseOtherNames(
   return names;
 }
 
+/** The source's newest snapshot, if the target has it only as an archive whose chain is broken. */
+export function uselessNewest(
+  { snapshots }: SeriesRun,
+  { catalog }: OpenTarget,
+  holdings: Holdings<SeriesSnapshot>,
+): SeriesSnapshot | undefined {
+  const newest = snapshots.at(-1);
+  return newest && holdings.has(newest) && !holdings.copiesOf(newest).some(restorableIn(catalog)) ? newest : undefined;
+}
+
 async function planOne(run: SeriesRun, open: OpenTarget): Promise<PlannedTarget> {
   const { target, catalog, identity } = open;
   const sends = run.job.steps.transfer;
@@ -155,6 +170,8 @@ async function planOne(run: SeriesRun, open: OpenTarget): Promise<PlannedTarget>
   for (const { name } of unwanted)
     run.context.log.debug(`Not sending ${name}: the policy of ${target.label} would delete it`);
   for (const { snapshot, by } of blocked) reportBlocked(run, open, snapshot, by);
+  const useless = sends && uselessNewest(run, open, holdings);
+  if (useless) fail(run, target.label, brokenArchive(useless.name, target.label));
   const history = missing.length > 0 ? holdings.history(missing) : [];
   for (const snapshot of missing) if (snapshot.copyAs) await makeCopy(run, snapshot, snapshot.copyAs);
   const sequences = numberExpected(history, ({ lineage }) => catalog.recordOf(identityOf(lineage))?.sequence);

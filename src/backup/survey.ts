@@ -7,14 +7,15 @@ import type { Entry } from '../plan/transfers.js';
 import { findNested, type NestedSeries } from '../series/nested/find.js';
 import { resolveSeries } from '../series/resolve.js';
 import type { Series } from '../series/series.js';
+import { restorableIn } from '../series/store/restorable.js';
 import { goneSeriesOf, loadSeries } from './open/series.js';
 import { openTargets } from './open/targets.js';
-import { compareWith, reconcileNames } from './plan-targets.js';
+import { compareWith, reconcileNames, uselessNewest } from './plan-targets.js';
 import { emptyReport } from './run-report.js';
 import { makeScope, type OpenTarget, type SeriesRun } from './series-run.js';
 
 export interface SurveyedTarget extends Pick<OpenTarget, 'config' | 'target' | 'identity' | 'catalog' | 'server'> {
-  /** The series' own backups, oldest first. */
+  /** The series' own backups that can be restored, oldest first. */
   backups: Entry[];
   /** The names of all its backups that a verify has found damaged. */
   damaged: string[];
@@ -42,9 +43,12 @@ async function surveySeries(run: SeriesRun): Promise<SurveyedSeries> {
   reconcileNames(run);
   const targets = run.targets.map((open) => {
     const { holdings, missing, blocked } = compareWith(run, open, true);
-    const pending = [...blocked.map(({ snapshot }) => snapshot), ...missing].map(({ name }) => name);
+    const isRestorable = restorableIn(open.catalog);
+    const backups = holdings.history().flatMap(({ backup }) => (backup && isRestorable(backup) ? backup : []));
+    const useless = uselessNewest(run, open, holdings) ?? [];
+    const pending = [blocked.map(({ snapshot }) => snapshot), useless, missing].flat().map(({ name }) => name);
     const damaged = open.catalog.damagedIn(run.series.layout.key);
-    return { ...open, backups: holdings.history().flatMap(({ backup }) => backup ?? []), damaged, pending };
+    return { ...open, backups, damaged, pending };
   });
   return { ...run, targets };
 }

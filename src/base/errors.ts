@@ -18,6 +18,7 @@ export type ErrorCode =
   | 'SOURCE_RECEIVED'
   | 'SWAP_FILE'
   | 'UNREADABLE'
+  | 'COLD_STORAGE'
   | 'TARGET_ABSENT'
   | 'WRONG_OWNER'
   | 'NAME_TAKEN'

@@ -13,6 +13,8 @@ export interface ProgramOptions {
   stdin?: number | string | Buffer | undefined;
   /** A descriptor. By default the output is collected. */
   stdout?: number | undefined;
+  /** Descriptors that it gets as 3, 4 and so on. */
+  files?: readonly number[] | undefined;
   /** Gets output as it comes, in place of collecting it. */
   onOutput?: ((chunk: Buffer) => void) | undefined;
   /** In a session of its own, so that a terminal's Ctrl-C reaches only us and we stop it in good order. */
@@ -59,6 +61,7 @@ export function startProgram(program: string, args: readonly string[], options: 
     typeof stdin === 'number' ? stdin : stdin === undefined ? 'ignore' : 'pipe',
     options.stdout ?? 'pipe',
     'pipe',
+    ...(options.files ?? []),
   ];
   const child = spawn(program, args, { stdio, detached, env: { ...process.env, ...options.env } });
   let stoppedByUs = false;

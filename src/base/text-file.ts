@@ -4,7 +4,7 @@ import { asError, SnapferryError } from './errors.js';
 import { quote } from './text.js';
 import { MIB } from './units.js';
 
-const MAX_FILE_BYTES = MIB;
+export const MAX_FILE_BYTES = MIB;
 
 export function fileError(path: string, line: number | undefined, problem: string, hint?: string): SnapferryError {
   return new SnapferryError('CONFIG', `${quote(path)}${line ? `, line ${line}` : ''}: ${problem}`, { hint });

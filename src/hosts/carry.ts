@@ -25,6 +25,8 @@ export interface Receipt {
   /** Set by a receiver that resumes or encodes by itself. */
   resumedBytes?: number;
   wireBytes?: number;
+  /** Why what was stored could not be read back for a verify. */
+  notReadBack?: string | undefined;
 }
 
 /** A started receiver, ready for the addon to write to. */

@@ -84,7 +84,7 @@ export interface LinkSettings {
 /** For a stream that no job's settings cover. */
 export const STALL_SECONDS = 900;
 
-export const stallMs = ({ stallSeconds }: LinkSettings): number | undefined =>
+export const stallMs = ({ stallSeconds }: Pick<LinkSettings, 'stallSeconds'>): number | undefined =>
   stallSeconds > 0 ? Math.min(stallSeconds * 1000, 2 ** 31 - 1) : undefined;
 
 export interface StreamRequest {

@@ -1,3 +1,4 @@
+import { fchmodSync, writeFileSync } from 'node:fs';
 import { rawBytes } from '../base/raw-names.js';
 import { call, runTask } from './addon.js';
 
@@ -25,6 +26,14 @@ export const makePipe = (ours?: 'read' | 'write' | 'both'): { read: number; writ
 export const setNonBlocking = (fd: number): void => call('setNonBlocking', { fd });
 
 export const dropCache = (fd: number): void => call('dropCache', { fd });
+
+/** A file with no name and no place on a disk, which only its owner can read. The caller closes it. */
+export function memoryFile(content: Buffer): number {
+  const fd = call<number>('memoryFile');
+  fchmodSync(fd, 0o600);
+  writeFileSync(fd, content);
+  return fd;
+}
 
 export const renameWithoutReplacing = (from: string, to: string): void =>
   call('rename', { from: rawBytes(from), to: rawBytes(to) });

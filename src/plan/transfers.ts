@@ -20,6 +20,8 @@ export interface Backup {
   lineage: Lineage;
   /** The name of the backup without which this one cannot be restored. */
   needs?: string | undefined;
+  /** For an archive that has no manifest, and whose stream could not be read: it may build on any other. */
+  hasUnknownNeeds?: boolean | undefined;
   chain?: ChainPlace | undefined;
   /** For one that has lost its received UUID: what its record says that was. */
   formerIdentity?: string | undefined;

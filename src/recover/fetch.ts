@@ -122,7 +122,7 @@ export class Fetcher {
       });
     } catch (thrown) {
       const error = asError(thrown);
-      const isHopeless = ['DAMAGED', 'UNREADABLE', 'XATTR_REJECTED', 'USAGE'].includes(error.code);
+      const isHopeless = ['DAMAGED', 'UNREADABLE', 'XATTR_REJECTED', 'USAGE', 'COLD_STORAGE'].includes(error.code);
       if (isHopeless || isInterruption(error) || isOutOfSpace(error)) throw error;
       this.context.log.info(`Fetching all of ${entry.name}: ${error.message}`);
       return this.fetch(entry, series, NO_LOCAL_COPY, cleanup);

@@ -12,7 +12,7 @@ import type { Backup, Entry } from '../plan/transfers.js';
 import type { Catalog, CatalogSeries } from '../series/catalog.js';
 import { ArchiveTarget } from '../targets/archive/archive-target.js';
 import { damagedError } from '../targets/archive/download.js';
-import { costOfArchive } from '../targets/archive/inventory.js';
+import { costOfArchive } from '../targets/archive/inventory/archive.js';
 import { BtrfsTarget } from '../targets/btrfs-target.js';
 
 /** Finds a backup's content on the filesystem that it is wanted on. */
@@ -62,6 +62,8 @@ export function routeTo(catalog: Catalog, entry: Entry, series: CatalogSeries, h
     const { missing, ...route } = chainTo(catalog, entry, has);
     const defects = route.links.flatMap((link) => target.archiveOf(link).defects);
     if (defects.length > 0) throw damagedError(defects).within(`cannot restore ${entry.name}`);
+    const headFailure = route.links[0] && target.archiveOf(route.links[0]).headFailure;
+    if (headFailure) throw headFailure.within(`cannot restore ${entry.name}: ${route.links[0]?.name} has no manifest`);
     if (missing === undefined) return route;
     const cause = `${route.links[0]?.name} needs the missing archive ${quote(missing)}`;
     throw new SnapferryError('DAMAGED', `cannot restore ${entry.name}: its chain is broken, since ${cause}`);

@@ -129,8 +129,9 @@ export class Catalog<Store extends Shelf = Target> {
     }
     const { key, prefix, time, counter, record } = place;
     const series = cached(this.byKey, key, () => ({ key, prefix, claim: this.claims.sound.get(key), entries: [] }));
-    const { name, lineage, needs, chain, formerIdentity, isForeign = false } = backup;
-    const entry = { name, time, counter, stamp: record, lineage, needs, chain, formerIdentity, isForeign };
+    const { name, lineage, needs, hasUnknownNeeds, chain, formerIdentity, isForeign = false } = backup;
+    const links = { needs, hasUnknownNeeds, chain };
+    const entry = { name, time, counter, stamp: record, lineage, ...links, formerIdentity, isForeign };
     series.entries.push(entry);
     this.add(entry, series);
   }

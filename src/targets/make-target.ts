@@ -1,5 +1,6 @@
 import { usageError } from '../base/errors.js';
 import type { Connections } from '../hosts/connections.js';
+import { STALL_SECONDS, stallMs } from '../hosts/host.js';
 import type { TargetConfig } from '../plan/job.js';
 import type { ArchiveLocation } from '../plan/location.js';
 import type { Store } from './archive/store.js';
@@ -9,12 +10,18 @@ import type { Target } from './target.js';
 
 // Each kind is loaded only when it is used, which keeps a local run's start short.
 
-async function makeStore(location: ArchiveLocation, config: TargetConfig, connections: Connections): Promise<Store> {
+async function makeStore(
+  location: ArchiveLocation,
+  config: TargetConfig,
+  connections: Connections,
+  stallSeconds: number,
+): Promise<Store> {
   if (location.kind === 'rclone') {
-    return new (await import('./archive/rclone-store.js')).RcloneStore(
+    return new (await import('./archive/rclone/rclone-store.js')).RcloneStore(
       location.remote,
       connections.local,
       connections.context.signal,
+      stallMs({ stallSeconds }),
     );
   }
   if (!location.ssh)
@@ -30,14 +37,19 @@ async function makeStore(location: ArchiveLocation, config: TargetConfig, connec
   );
 }
 
-export async function makeTarget(config: TargetConfig, connections: Connections, home?: StateHome): Promise<Target> {
+export async function makeTarget(
+  config: TargetConfig,
+  connections: Connections,
+  home?: StateHome,
+  stallSeconds = STALL_SECONDS,
+): Promise<Target> {
   const { location } = config;
   if (config.mount) await (await import('./mounting/mount-target.js')).mountTarget(config.mount, connections);
   if (location.kind === 'btrfs')
     return new BtrfsTarget(await connections.host(location.ssh, config.ssh), location, config, connections);
   if (location.kind !== 'shell') {
     return new (await import('./archive/archive-target.js')).ArchiveTarget(
-      await makeStore(location, config, connections),
+      await makeStore(location, config, connections, stallSeconds),
       config,
       connections,
     );

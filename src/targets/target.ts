@@ -87,9 +87,13 @@ export interface Target extends Shelf {
   streamFormat(offered: StreamFormat): Promise<StreamFormat>;
   /** The most that it can check, given a sender that takes part. */
   verification(): Promise<Verification>;
-  /** False where a chain is long or old enough that a full stream is due. */
+  /** Comes before `mayBuildOn` is asked. */
+  prepareToPlan?(): Promise<void>;
+  /** False where a full stream is due: the chain is long, old or broken, or is encrypted to other keys. */
   mayBuildOn(parent: Backup, named: (name: string) => Backup | undefined, snapshot: Snapshot): boolean;
   receive(delivery: Delivery, signal: AbortSignal): Promise<SinkLeg>;
+  /** For a target that resumes without checkpoints. */
+  lastAttemptGotFurther?(): boolean;
   checkpoints(): Promise<Checkpoint[]>;
   removeCheckpoint(checkpoint: Checkpoint): Promise<void>;
 

@@ -4,8 +4,7 @@ import type { SeriesSnapshot } from '../../series/layouts/layout.js';
 import { flagsRecord, skippedRecord, writeOnce } from '../../series/side-records.js';
 import { lateNoteOf } from '../../series/store/arrivals.js';
 import { ArchiveTarget } from '../../targets/archive/archive-target.js';
-import { isEncryptedText } from '../../targets/archive/filters.js';
-import { encryptionOf } from '../../targets/archive/inventory.js';
+import { encryptionOf, isEncryptedText } from '../../targets/archive/codec.js';
 import type { PlannedTarget, SeriesRun } from '../series-run.js';
 
 // What a store keeps beside a backup goes wherever the backup is copied to.

@@ -77,7 +77,8 @@ async function openStore(run: SeriesRun, config: TargetConfig, access: Access): 
       await makeTarget({ ...config, location: config.within, within: undefined }, run.connections),
       access,
     );
-  const target = await makeTarget(config, run.connections, { ...series.home, key: series.layout.key });
+  const home = { ...series.home, key: series.layout.key };
+  const target = await makeTarget(config, run.connections, home, job.transfer.stallSeconds);
   run.cleanup.add(() => target.close());
   const site = await inspect(run, target, access);
   if (site.path === series.host.urlPrefix + series.folder || (series.store && target.label === series.label))
@@ -110,6 +111,7 @@ async function openStore(run: SeriesRun, config: TargetConfig, access: Access): 
     const mountPoint = site.mounting?.mountPoint;
     if (config.within) await updateKnownTarget(locationText(config.within), () => ({ mountPoint }), context.log);
   }
+  await target.prepareToPlan?.();
   const format = await formatFor(run, target);
   const verify = await verificationFor(run, target);
   const server = target instanceof BtrfsTarget && target.host.urlPrefix ? await target.host.info() : undefined;

@@ -7,6 +7,7 @@ import type { Entry } from '../../plan/transfers.js';
 import type { Catalog } from '../../series/catalog.js';
 import { type Pruning, prepareRecordRemoval } from '../../series/side-records.js';
 import { pinsInStore } from '../../series/state.js';
+import { restorableIn } from '../../series/store/restorable.js';
 import { carryOut, type Pruner } from './carry-out.js';
 
 // What holds for every prune of backups, whoever does it.
@@ -19,26 +20,12 @@ export async function protectionsIn(
   log: Logger,
 ): Promise<(backup: Entry) => string[]> {
   const pins = await pinsInStore(catalog, key, log);
-  const lastSound = history.findLast((backup) => !catalog.damage.has(backup));
+  const isRestorable = restorableIn(catalog);
+  const lastSound = history.findLast((backup) => !catalog.damage.has(backup) && isRestorable(backup));
   return (backup) => [
     ...(pins.get(identityOf(backup.lineage)) ?? []).map((target) => `pinned for ${target}`),
     ...(backup === lastSound && backup !== history.at(-1) ? ['all newer ones are damaged'] : []),
   ];
-}
-
-/** An incremental archive is worth nothing without every stream that it builds on, whichever series it is of. */
-export function keepChains(verdicts: Verdict<Entry>[], catalog: Catalog): void {
-  const verdictOf = new Map(verdicts.map((verdict) => [verdict.item.name, verdict]));
-  const dependents = verdicts.flatMap(({ item }) => catalog.dependentsOf(item));
-  const waiting = [...verdicts.map(({ item }) => item), ...dependents].filter(
-    ({ name }) => verdictOf.get(name)?.keep !== false,
-  );
-  for (const { name, needs } of waiting) {
-    const needed = verdictOf.get(needs ?? '');
-    if (!needed || needed.keep) continue;
-    Object.assign(needed, { keep: true, reasons: [`${name} builds on it`] });
-    waiting.push(needed.item);
-  }
 }
 
 /** Deletes what the verdicts do not keep, with its flags, and has the catalog forget it. Returns the names. */

@@ -17,8 +17,9 @@ import { strayArrivalNotes } from '../../series/store/arrivals.js';
 import { type PrunedList, readPruned, writePruned } from '../../series/store/pruned.js';
 import { makeTarget } from '../../targets/make-target.js';
 import { type JobScope, reportError, warn } from '../series-run.js';
-import { deleteBackups, keepChains, protectionsIn } from './backups.js';
+import { deleteBackups, protectionsIn } from './backups.js';
 import type { Pruner } from './carry-out.js';
+import { keepChains } from './chains.js';
 
 // Prunes a store from what it holds alone. It writes no claim, so each series keeps its owner.
 

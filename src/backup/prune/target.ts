@@ -10,7 +10,8 @@ import { ROUNDS_SUFFIX } from '../../series/store/rounds.js';
 import { linksOfOtherSeries } from '../copy/chains.js';
 import type { Step } from '../estimate/pricing.js';
 import { fail, type PlannedTarget, type SeriesRun, warn } from '../series-run.js';
-import { deleteBackups, keepChains, protectionsIn } from './backups.js';
+import { deleteBackups, protectionsIn } from './backups.js';
+import { keepChains } from './chains.js';
 
 async function judge(run: SeriesRun, planned: PlannedTarget, upcoming: readonly Step[]): Promise<Verdict<Entry>[]> {
   const { series, job, context } = run;

@@ -11,7 +11,7 @@ import { copyKnownDamage } from '../copy/belongings.js';
 import { isFromArchives } from '../copy/chains.js';
 import { troubleWith } from '../copy/trouble.js';
 import { explainFull } from '../parents.js';
-import { backupNameOf, fail, type SeriesRun, tryStep, warn } from '../series-run.js';
+import { backupNameOf, fail, type SeriesRun, tryStep, warn, warnOnce } from '../series-run.js';
 import type { AttemptResult } from './attempt.js';
 import { checkpointFor, type Errand, refreshCheckpoints } from './lane.js';
 import { checkRoomAgain } from './room.js';
@@ -39,7 +39,8 @@ async function arrive(
   const isOwn = ({ uuid }: Checkpoint): boolean => uuid === identityOf(snapshot.lineage);
   if (lane.checkpoints.some(isOwn)) await refreshCheckpoints(run, lane, isOwn);
   report.status = 'done';
-  report.verified = lane.planned.verify;
+  report.verified = receipt?.notReadBack ? 'stream' : lane.planned.verify;
+  if (receipt?.notReadBack) warnOnce(run, `--verify is limited at ${quote(target.label)}: ${receipt.notReadBack}`);
   const bytes = report.stream_bytes;
   const disk = run.state.disk(target.label, identity);
   if (report.attempts === 1 && (bytes >= TELLING_STREAM_BYTES || !disk.bytesPerSecond)) {
@@ -120,6 +121,7 @@ async function recover(run: SeriesRun, errand: Errand, cause: SnapferryError): P
     warn(run, `cannot send ${subject} on top of ${tried?.name}, so ${next}: ${failure.message}`);
     return true;
   }
+  if (recovery === 'retry' && target.lastAttemptGotFurther?.()) errand.retries = 0;
   if (recovery === 'retry' && errand.retries < run.job.transfer.retries) {
     const pauseMs = backOffMs(errand.retries++);
     warn(run, `sending ${subject} failed, so trying again in ${formatSeconds(pauseMs / 1000)}: ${failure.message}`);

@@ -57,6 +57,7 @@ export function defineRestore(program: Command, invocation: Invocation): void {
     .option('--dry-run', 'show which backup would be used, what it would cost, and what it would replace')
     .option('--salvage', 'go on past damage, take lost data from other copies, and name what is still incomplete')
     .option('--source <location>', 'for --salvage: where else snapshots or backups are; repeatable', repeatable)
+    .option('--allow-unencrypted', 'take archives that are not encrypted, although an identity is given')
     .option('-c, --config <file>', 'take the backups from this config file')
     .option('--volume <path>', 'which of its volumes', repeatable)
     .option('--target <target>', 'which of its targets, by location or number; by default that with the newest backup')

@@ -9,6 +9,7 @@ import type { Catalog, CatalogSeries } from '../../series/catalog.js';
 import { departuresIn } from '../../series/nested/members.js';
 import { belongsIn, outerNameOf } from '../../series/nested/names.js';
 import type { FoundStore } from '../../series/store/find-stores.js';
+import { restorableIn } from '../../series/store/restorable.js';
 import { CLOCK_SKEW_MS, type Clock, isStale, newestOf, verificationOf } from './ages.js';
 import type { SeriesStatus, StoreStatus } from './report.js';
 
@@ -22,10 +23,12 @@ function allSeriesIn(catalog: Catalog): CatalogSeries[] {
 
 function describer(catalog: Catalog, clock: Clock): (series: CatalogSeries) => Promise<SeriesStatus> {
   const hasLeft = departuresIn(catalog);
+  const isRestorable = restorableIn(catalog);
   return async ({ key, prefix, claim, entries }) => {
     const nestedIn = belongsIn(prefix, claim?.nestedIn) ? claim.nestedIn : undefined;
     const gone = nestedIn !== undefined && (await hasLeft(key, nestedIn));
-    const backups = entries.filter(({ lineage }) => isIntact(lineage) && (!claim || lineage.receivedUuid));
+    const intact = entries.filter(({ lineage }) => isIntact(lineage) && (!claim || lineage.receivedUuid));
+    const backups = intact.filter(isRestorable);
     const last = backups.at(-1);
     // No backup is younger than its arrival, whatever its client says.
     const newest = newestOf(
@@ -35,10 +38,12 @@ function describer(catalog: Catalog, clock: Clock): (series: CatalogSeries) => P
     const outer = nestedIn && catalog.entriesOf(seriesKey(nestedIn.prefix)).at(-1);
     const isBehind =
       !gone && last && outer && last.time < outer.time && outerNameOf(nestedIn, last.name) !== outer.name;
-    const changed = entries.length - backups.length;
+    const changed = entries.length - intact.length;
+    const broken = intact.length - backups.length;
     const trouble = [
       !last && !gone && 'no backup yet',
       changed > 0 && `${plural(changed, 'backup')} ${catalog.target.isChained ? 'incomplete' : 'writable or changed'}`,
+      broken > 0 && `${plural(broken, 'backup')} in a broken chain`,
       isBehind && `lacking in ${outer.name}`,
       last && last.time > clock.now + CLOCK_SKEW_MS && 'dated in the future',
       catalog.checkpointTags.has(checkpointTag(key)) && 'a transfer is unfinished',

@@ -9,6 +9,8 @@ import type { TargetConfig } from '../../plan/job.js';
 import { locationText } from '../../plan/location.js';
 import { openCatalog } from '../../series/open-catalog.js';
 import { readOrigins } from '../../series/origins.js';
+import { restorableIn } from '../../series/store/restorable.js';
+import { requireEncrypted, warnOfNewer } from './archives.js';
 import { chooseBackup } from './choose.js';
 import { normaliseSubpath } from './locate.js';
 import type { Restored, RestoreRequest, Restoring } from './restoring.js';
@@ -34,7 +36,8 @@ export interface Stores {
 type Picked = Pick<Restoring, 'catalog' | 'config' | 'origins' | 'chosen'>;
 
 function isBetter(one: Picked, other: Picked): boolean {
-  const isDamaged = ({ catalog, chosen }: Picked): boolean => catalog.damage.has(chosen.entry);
+  const isDamaged = ({ catalog, chosen: { entry } }: Picked): boolean =>
+    catalog.damage.has(entry) || !restorableIn(catalog)(entry);
   const newerBy = one.chosen.entry.time - other.chosen.entry.time;
   return newerBy > 0 || (newerBy === 0 && isDamaged(other) && !isDamaged(one));
 }
@@ -52,6 +55,7 @@ async function pickStore(
       const catalog = await openCatalog(config, connections);
       const origins = await readOrigins(catalog);
       const chosen = chooseBackup(catalog, origins, request);
+      requireEncrypted({ catalog, request }, [chosen]);
       const picked = { catalog, config, origins, chosen };
       if (!best || isBetter(picked, best)) best = picked;
     } catch (thrown) {
@@ -100,6 +104,7 @@ export async function restoreBackup(
       const otherPlaces = [...others, ...(stores.sources ?? [])];
       const destination = resolve(newPath);
       const restoring = { ...picked, destination, request, otherPlaces, result, connections, context, cleanup, warn };
+      warnOfNewer(restoring);
       await (request.path === undefined ? restoreSubvolume(restoring) : restoreFiles(restoring, request.path));
       return {
         backups: label,

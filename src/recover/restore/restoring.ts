@@ -17,6 +17,8 @@ export interface RestoreRequest extends Choice {
   scratch?: string | undefined;
   /** Go on past damage, and name what is `incomplete`. */
   salvage?: boolean | undefined;
+  /** Take archives that are not encrypted, although an identity is given. */
+  allowUnencrypted?: boolean | undefined;
   dryRun?: boolean | undefined;
 }
 

@@ -16,6 +16,7 @@ import { BtrfsTarget } from '../../targets/btrfs-target.js';
 import type { Fetched } from '../fetch.js';
 import { NO_LOCAL_COPY } from '../route.js';
 import { Workbench } from '../workbench.js';
+import { checkArchives } from './archives.js';
 import { copyByTar, copyLocally, shellWithTar } from './copy-out.js';
 import { type Located, locate, meaningsOf, notInBackup } from './locate.js';
 import { damageMet, obtain, vouchFor } from './obtain.js';
@@ -93,8 +94,10 @@ class FileRestore {
   /** An archive has no index, and must be unpacked to tell. */
   async has(wanted: Located): Promise<boolean> {
     const { target } = this.restoring.catalog;
-    if (!(target instanceof BtrfsTarget))
+    if (!(target instanceof BtrfsTarget)) {
+      if (!this.unpacked.has(wanted.entry.name)) await checkArchives(this.restoring, [wanted], NO_LOCAL_COPY);
       return this.restoring.request.dryRun || isIn((await this.unpack(wanted)).fd, wanted);
+    }
     if (!target.host.urlPrefix)
       return withCleanup(async (cleanup) => isIn(holdSubvolume(target.pathOf(wanted.entry.name), cleanup), wanted));
     return (await target.statInBackups([wanted.entry.name], wanted.subpath))[0] !== undefined;

@@ -6,7 +6,7 @@ import { uniqueSuffix } from '../../base/files.js';
 import { isWithin } from '../../base/paths.js';
 import { listSome, quote } from '../../base/text.js';
 import { PRIVATE_FOLDER } from '../../hosts/host.js';
-import { holdSubvolume, statIfThere } from '../../hosts/local/descriptors.js';
+import { holdDirectory, holdSubvolume, statIfThere } from '../../hosts/local/descriptors.js';
 import { findPlaceholders, graft, makeStandIn, removePlaceholder } from '../../native/recovery.js';
 import { flush } from '../../native/subvolumes.js';
 import { renameWithoutReplacing } from '../../native/system.js';
@@ -15,6 +15,7 @@ import { dropOrphanedBases, noteRestoreIn, RESTORE_BASE_PREFIX } from '../../ser
 import type { Flagged } from '../../series/side-records.js';
 import { routeTo } from '../route.js';
 import { Workbench } from '../workbench.js';
+import { checkArchives } from './archives.js';
 import { checkDestination, type Destination } from './destination.js';
 import { restoreFlags, setFlags } from './flags.js';
 import type { Located } from './locate.js';
@@ -149,6 +150,10 @@ export async function restoreSubvolume(restoring: Restoring): Promise<void> {
   const wanted = new Map<Located, boolean>();
   for (const each of [{ ...chosen, path: '.' }, ...members.found].map((member) => ({ ...member, subpath: '.' })))
     wanted.set(each, await vouchFor(restoring, each));
+  if (catalog.target.isChained)
+    await withCleanup((step) =>
+      checkArchives(restoring, [...wanted.keys()], localCopyFor(restoring, holdDirectory(dirname(path), step), step)),
+    );
 
   if (request.dryRun) {
     result.nested = members.found.map((each) => each.path);

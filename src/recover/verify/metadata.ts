@@ -1,7 +1,12 @@
 import { quote } from '../../base/text.js';
+import type { Finding } from '../../native/recovery.js';
 import { ArchiveTarget } from '../../targets/archive/archive-target.js';
+import type { Archive } from '../../targets/archive/inventory/archive.js';
 import { tamperingWith } from '../tampering.js';
 import { addProblems, type Check, type Verdicts } from './check.js';
+
+const flawsOf = ({ loss, defects }: Archive): Finding[] =>
+  [loss ?? [], defects].flat().map(({ file, problem }) => ({ path: file, problem }));
 
 export function checkMetadata({ catalog, series }: Check, verdicts: Verdicts): void {
   const { target } = catalog;
@@ -9,9 +14,7 @@ export function checkMetadata({ catalog, series }: Check, verdicts: Verdicts): v
   for (const [entry, verdict] of verdicts) {
     const problem = tampering(entry);
     const findings =
-      target instanceof ArchiveTarget
-        ? target.archiveOf(entry).defects.map(({ file, problem }) => ({ path: file, problem }))
-        : problem && [{ path: '.', problem }];
+      target instanceof ArchiveTarget ? flawsOf(target.archiveOf(entry)) : problem && [{ path: '.', problem }];
     addProblems(verdict, 'metadata', findings || []);
   }
 }

@@ -71,6 +71,12 @@ export class Healer {
           'If there is another backup, name it with --source.',
         );
     }
+    if (target instanceof ArchiveTarget && target.archiveOf(entry).loss) {
+      const failure = await failureOf(() => target.rebuildManifest(entry, this.check.request.dryRun === true));
+      if (!failure) return this.conclude(entry, true);
+      if (isInterruption(failure) || this.originalsOf(entry).length === 0)
+        throw failure.within('cannot rebuild its manifest');
+    }
     if (hasFaultySnapshot)
       throw cannot('its snapshot has faults too, and the backup may have the better copy of those files');
     await this.remake(entry);

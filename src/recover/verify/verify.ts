@@ -1,5 +1,5 @@
 import { type Context, SILENT } from '../../base/context.js';
-import { asError, isAway, type SnapferryError, throwIfAborted } from '../../base/errors.js';
+import { asError, failureOf, isAway, type SnapferryError, throwIfAborted } from '../../base/errors.js';
 import { listSome, quote } from '../../base/text.js';
 import { type Connections, withConnections } from '../../hosts/connections.js';
 import type { Finding } from '../../native/recovery.js';
@@ -10,6 +10,8 @@ import { chooseNested } from '../../series/nested/members.js';
 import { type Origins, readOrigins } from '../../series/origins.js';
 import { findStores } from '../../series/store/find-stores.js';
 import { type Round, type Rounds, readRounds, writeRounds } from '../../series/store/rounds.js';
+import { ArchiveTarget } from '../../targets/archive/archive-target.js';
+import { chainTo, NO_LOCAL_COPY } from '../route.js';
 import type { Check, VerifyRequest } from './check.js';
 import { type Healing, SeriesCheck } from './series-check.js';
 import { pendingIn, takeTurn, wholeRound } from './turns.js';
@@ -145,6 +147,18 @@ class Verifier {
       this.warn(`${entry.name} lacks the backups of its nested subvolumes ${listSome(lacking.map(quote))}`);
   }
 
+  /** Thawing takes hours, so all that is wanted from a store is named at once. */
+  private async explain({ store, check: { catalog } }: Task, error: SnapferryError): Promise<SnapferryError> {
+    const { target } = catalog;
+    if (error.code !== 'COLD_STORAGE' || !(target instanceof ArchiveTarget)) return error;
+    const asked = this.tasks.flatMap((task) => (task.store === store ? task.asked : []));
+    const links = this.request.snapshot
+      ? asked.flatMap((entry) => chainTo(catalog, entry, NO_LOCAL_COPY).links)
+      : asked;
+    const whole = (await failureOf(() => target.requireThawed(links))) ?? error;
+    return whole.withHint(`${whole.hint}\n  --level metadata needs nothing thawed.`);
+  }
+
   async run(): Promise<void> {
     const { tasks, report, isInTurns } = this;
     const waitingSince = (task: Task): number => {
@@ -166,7 +180,7 @@ class Verifier {
         hasBegun = true;
       } catch (thrown) {
         throwIfAborted(this.connections.context.signal);
-        task.store.error = asError(thrown);
+        task.store.error = await this.explain(task, asError(thrown));
       }
       for (const [name, { problems, ofSource, ...rest }] of series.verdicts)
         report.backups.push({

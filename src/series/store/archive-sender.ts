@@ -7,7 +7,7 @@ import type { Repairs } from '../../native/transfer.js';
 import type { StreamCost } from '../../plan/space.js';
 import type { ArchiveTarget } from '../../targets/archive/archive-target.js';
 import { asUnreadable } from '../../targets/archive/download.js';
-import { costOfArchive } from '../../targets/archive/inventory.js';
+import { costOfArchive } from '../../targets/archive/inventory/archive.js';
 import type { Sender } from '../series.js';
 
 /** Gives the streams that archives hold. A request names an archive, and can choose neither its parent nor its format. */

@@ -1,64 +1,62 @@
 import { randomUUID } from 'node:crypto';
-import { mapLimited } from '../../base/async.js';
 import { asError, SnapferryError, usageError } from '../../base/errors.js';
-import { findProgram } from '../../base/process.js';
-import { isRecord, parseJson, readState } from '../../base/state-file.js';
+import { isRecord, parseJson } from '../../base/state-file.js';
 import { quote } from '../../base/text.js';
 import type { Receipt, SinkLeg } from '../../hosts/carry.js';
 import type { Connections } from '../../hosts/connections.js';
-import { ARCHIVES_IDENTITY, type Lock, PRIVATE_FOLDER } from '../../hosts/host.js';
+import { ARCHIVES_IDENTITY, type Lock } from '../../hosts/host.js';
 import { acquire } from '../../hosts/locks.js';
 import type { StreamFormat } from '../../native/transfer.js';
 import { lineageOfStream } from '../../plan/identity.js';
-import { ARCHIVE_COMPRESSIONS, type ArchiveSettings, type TargetConfig } from '../../plan/job.js';
+import type { TargetConfig } from '../../plan/job.js';
 import { locationText } from '../../plan/location.js';
 import { placesInChains } from '../../plan/order.js';
 import type { SpaceInfo } from '../../plan/space.js';
 import type { Backup, Snapshot } from '../../plan/transfers.js';
 import type { Delivery, Target, TargetSite, Verification } from '../target.js';
-import { findDamagedFiles, openArchive } from './download.js';
-import { decoder, encoders, encryptor, filterText, isEncryptedText } from './filters.js';
-import { type Archive, encryptionOf, readInventory } from './inventory.js';
-import { MANIFEST, manifestName } from './manifest.js';
+import { Codec, compressionOf, encryptionOf } from './codec.js';
+import { type ArchiveStream, findDamagedFiles, openArchive } from './download.js';
+import { type Archive, type Defect, filesOf } from './inventory/archive.js';
+import { type Place, readInventory } from './inventory/inventory.js';
+import { PrivateFolder } from './private-folder.js';
+import { rebuildManifest } from './rebuild.js';
+import { finishRemovals, Remover } from './removal.js';
 import type { Store } from './store.js';
-import { JOURNAL_SUFFIX, parseJournal, Upload } from './upload.js';
-
-const REMOVING_SUFFIX = '.removing';
-
-const recordName = (name: string): string => `${PRIVATE_FOLDER}/${name}`;
-/** These name paths, which an encrypted archive must not give away. */
-const namesFiles = (record: string): boolean => /^record-|\.(flags|skipped-xattrs)\.json$/.test(record);
-
-/** An archive that is made anew is compressed as it was, and never loses its encryption. */
-function settingsLike(archive: Archive, settings: ArchiveSettings): ArchiveSettings {
-  const { name, encodings, manifest } = archive;
-  if (!manifest) throw new SnapferryError('UNSUPPORTED', `${quote(name)} is another tool's archive`);
-  const tool = encryptionOf(archive);
-  if (tool && !settings.encrypt) throw usageError(`${quote(name)} is encrypted, so --${tool}-recipient is needed`);
-  const compress = ARCHIVE_COMPRESSIONS.find(
-    (each) => encoders({ ...settings, compress: each, encrypt: undefined }).endings[0] === encodings[0],
-  );
-  return { ...settings, compress: compress ?? 'none' };
-}
+import { Upload } from './upload/upload.js';
 
 /** Send streams kept as files, on storage that is not btrfs. */
 export class ArchiveTarget implements Target {
   readonly label: string;
   readonly isChained = true;
+  private readonly place: Place;
+  private readonly records: PrivateFolder;
+  private readonly remover: Remover;
   private archives = new Map<string, Archive>();
   private lock: Lock | undefined;
+  private recipients: string[] | undefined;
+  private lastUpload: Upload | undefined;
+  private hasWarnedOfPlain = false;
 
   constructor(
     private readonly store: Store,
     private readonly config: TargetConfig,
     private readonly connections: Connections,
   ) {
+    const { context } = connections;
     this.label = locationText(config.location);
+    this.place = { store, label: this.label, codec: new Codec(config.archive, context), context };
+    this.records = new PrivateFolder(store, this.place.codec);
+    this.remover = new Remover(store);
   }
 
   /** A store has no filesystem UUID to go by, so it gets one of its own on first use. */
   private async identity(): Promise<string | undefined> {
-    const data = parseJson((await this.readRecords([ARCHIVES_IDENTITY]))[0] ?? '');
+    const [text] = await this.readRecords([ARCHIVES_IDENTITY]).catch(async (thrown) => {
+      // An earlier release wrote it in the cold class, and got no further.
+      if (asError(thrown).code === 'COLD_STORAGE' && (await this.listRecords()).length === 1) return [];
+      throw thrown;
+    });
+    const data = parseJson(text ?? '');
     return isRecord(data) && typeof data.uuid === 'string' ? data.uuid : undefined;
   }
 
@@ -67,34 +65,25 @@ export class ArchiveTarget implements Target {
     return { ...site, identity: site.exists ? await this.identity() : undefined };
   }
 
-  private async requireEncoders(): Promise<void> {
-    const { archive } = this.config;
-    for (const [program] of encoders(archive).filters) {
-      if (!findProgram(program))
-        throw new SnapferryError('MISSING_PROGRAM', `the program ${program} is needed, and is not installed`);
-    }
-    if (!archive.encrypt) return;
-    await filterText(encryptor(archive.encrypt), '').catch((thrown) =>
-      Promise.reject(asError(thrown).within('cannot encrypt, so nothing is written')),
-    );
-  }
-
   async open(wait: boolean): Promise<string> {
-    await this.requireEncoders();
+    const { codec, context } = this.place;
+    await codec.encoding();
+    let identity: string | undefined;
     this.lock = await this.connections.locks.share(this.label, async () => {
       await this.store.prepare();
-      const lock = await acquire(() => this.store.tryLock(), quote(this.label), wait, this.connections.context);
+      const lock = await acquire(() => this.store.tryLock(), quote(this.label), wait, context);
       try {
-        if (!(await this.identity()))
+        identity = await this.identity();
+        if (!identity)
           await this.writeRecord(ARCHIVES_IDENTITY, `${JSON.stringify({ version: 1, uuid: randomUUID() })}\n`);
-        await this.finishRemovals();
+        await finishRemovals(this.store, await this.records.listStored(), context.log);
         return lock;
       } catch (thrown) {
         await lock.release();
         throw thrown;
       }
     });
-    return (await this.identity()) ?? '';
+    return identity ?? (await this.identity()) ?? '';
   }
 
   async close(): Promise<void> {
@@ -103,45 +92,28 @@ export class ArchiveTarget implements Target {
   }
 
   folders = (): Promise<string[]> => this.store.folders();
-  listRecords = async (): Promise<string[]> => [...(await this.store.list(PRIVATE_FOLDER)).keys()];
-  removeRecords = (names: string[], unflushed?: boolean): Promise<void> =>
-    this.store.remove(names.map(recordName), unflushed);
+  listRecords = (): Promise<string[]> => this.records.list();
+  readRecords: Target['readRecords'] = (names, asStored) => this.records.read(names, asStored);
+  writeRecord: Target['writeRecord'] = (name, text) => this.records.write(name, text);
+  removeRecords: Target['removeRecords'] = (names, unflushed) => this.records.remove(names, unflushed);
   sideTexts = async (names: string[]): Promise<(string | undefined)[]> =>
     names.map((name) => this.archives.get(name)?.manifest?.side_text);
 
-  async readRecords(names: string[], asStored = false): Promise<(string | undefined)[]> {
-    const decrypt = (text: string | undefined): Promise<string> | string | undefined => {
-      if (text === undefined || asStored || !isEncryptedText(text)) return text;
-      return filterText(decoder(text.startsWith('-----BEGIN AGE') ? 'age' : 'gpg', this.config.archive), text);
-    };
-    return mapLimited(await this.store.read(names.map(recordName)), 4, async (text) => decrypt(text));
-  }
-
-  /** Always flushed, since publishing an archive flushes only its own files. */
-  async writeRecord(name: string, text: string): Promise<void> {
-    const { encrypt } = this.config.archive;
-    await this.store.write(
-      recordName(name),
-      encrypt && namesFiles(name) ? await filterText([...encryptor(encrypt), '--armor'], text) : text,
-    );
-  }
-
   async backups(): Promise<Backup[]> {
-    const inFlight = new Set((await this.unfinished()).flatMap(({ files }) => files));
-    const { archives, strays } = await readInventory(this.store, this.label, inFlight, this.connections.context.log);
+    const { archives, strays } = await readInventory(this.place, await this.records.listStored().catch(() => []));
     this.archives = new Map(archives.map((archive) => [archive.name, archive]));
     const places = placesInChains(archives);
-    const backups = archives.map(({ name, uuid, ctransid, needs, defects, manifest }): Backup => {
-      const lineage = { ...lineageOfStream(uuid ?? null, ctransid), readOnly: defects.length === 0 };
-      return {
+    const backups = archives.map(
+      ({ name, uuid, ctransid, needs, defects, manifest, manifestFile, loss, headFailure }): Backup => ({
         name,
         time: Date.parse(manifest?.time ?? '') || undefined,
-        lineage,
+        lineage: { ...lineageOfStream(uuid ?? null, ctransid), readOnly: defects.length === 0 && !loss },
         needs,
+        hasUnknownNeeds: headFailure !== undefined,
         chain: places.get(name),
-        isForeign: !manifest,
-      };
-    });
+        isForeign: manifestFile === undefined,
+      }),
+    );
     return [
       ...backups,
       ...strays.map((name) => ({ name, time: undefined, lineage: { ...lineageOfStream(null, 0n), readOnly: false } })),
@@ -151,11 +123,26 @@ export class ArchiveTarget implements Target {
   streamFormat = async (offered: StreamFormat): Promise<StreamFormat> => offered;
   verification = async (): Promise<Verification> => 'stored-bytes';
 
+  /** If encrypting does not work, `open` says so. */
+  async prepareToPlan(): Promise<void> {
+    this.recipients = (await this.place.codec.encoding().catch(() => undefined))?.recipients;
+  }
+
+  /** Each key that opens a new archive must open its whole chain. Earlier releases did not note their recipients. */
+  private isForSameKeys({ name }: Backup): boolean {
+    const archive = this.archives.get(name);
+    if (!archive) return true;
+    const theirs = archive.manifest?.recipients;
+    const hasAll = !theirs || (this.recipients ?? []).every((each) => theirs.includes(each));
+    return encryptionOf(archive) === this.config.archive.encrypt?.tool && hasAll;
+  }
+
   mayBuildOn(parent: Backup, named: (name: string) => Backup | undefined, snapshot: Snapshot): boolean {
     const { fullEvery, fullAfterSeconds } = this.config.archive;
     let link: Backup | undefined = parent;
     // A chain with a link that is missing, damaged or another tool's is not made longer.
     for (let incrementals = 0; link?.lineage.readOnly && !link.isForeign && incrementals < fullEvery; incrementals++) {
+      if (!this.isForSameKeys(link)) return false;
       if (link.needs === undefined)
         return fullAfterSeconds === 0 || snapshot.time - (link.time ?? 0) < fullAfterSeconds * 1000;
       link = named(link.needs);
@@ -164,9 +151,23 @@ export class ArchiveTarget implements Target {
   }
 
   receive(delivery: Delivery, signal: AbortSignal): Promise<SinkLeg> {
-    const replaced = delivery.replace ? this.archiveOf(delivery.snapshot) : undefined;
-    const settings = replaced ? settingsLike(replaced, this.config.archive) : this.config.archive;
-    return new Upload(this.store, settings, delivery, signal, replaced?.manifest).start();
+    if (delivery.replace) return this.replace(this.archiveOf(delivery.snapshot), delivery, signal);
+    this.lastUpload = new Upload(this.store, delivery, signal);
+    return this.lastUpload.start(this.place.codec);
+  }
+
+  lastAttemptGotFurther = (): boolean => this.lastUpload?.gotFurther === true;
+
+  /** An archive that is made anew is compressed as it was, and never loses its encryption. */
+  private async replace(archive: Archive, delivery: Delivery, signal: AbortSignal): Promise<SinkLeg> {
+    const { name, manifestFile } = archive;
+    const { codec, context } = this.place;
+    if (!manifestFile) throw new SnapferryError('UNSUPPORTED', `${quote(name)} is another tool's archive`);
+    const tool = encryptionOf(archive);
+    if (tool && !codec.settings.encrypt)
+      throw usageError(`${quote(name)} is encrypted, so --${tool}-recipient is needed`);
+    const upload = new Upload(this.store, delivery, signal, { manifestFile, files: filesOf(archive) });
+    return upload.start(new Codec({ ...codec.settings, compress: compressionOf(archive) }, context));
   }
 
   /** Takes an archive of another store as it is stored there, which needs no key. */
@@ -183,7 +184,8 @@ export class ArchiveTarget implements Target {
       throw usageError(
         `${quote(backup.name)} is encrypted by another tool, so --${encryptionOf(archive)}-recipient is needed`,
       );
-    return new Upload(this.store, this.config.archive, delivery, signal).copy(from.store, manifest, onProgress);
+    this.lastUpload = new Upload(this.store, delivery, signal);
+    return this.lastUpload.copy(from.store, manifest, onProgress);
   }
 
   archiveOf({ name }: Pick<Backup, 'name'>): Archive {
@@ -194,22 +196,36 @@ export class ArchiveTarget implements Target {
 
   /** False once a prune has taken it, which can happen while it is read. */
   async stillHas({ name }: Pick<Backup, 'name'>): Promise<boolean> {
-    const { manifest, parts } = this.archiveOf({ name });
-    const file = manifest ? manifestName(name) : (parts[0]?.[0]?.file ?? '');
+    const archive = this.archiveOf({ name });
+    const file = (archive.manifest ? archive.manifestFile : filesOf(archive).at(-1)) ?? '';
     return (await this.store.list('', file)).has(file);
   }
 
+  /** Whoever can write to the store can put an archive there that is not encrypted, and needs no key for that. */
+  isUnexpectedlyPlain(backup: Pick<Backup, 'name'>): boolean {
+    return Boolean(this.config.archive.ageIdentities?.length) && !encryptionOf(this.archiveOf(backup));
+  }
+
   /** The stream of one archive, decoded. */
-  async send(
-    backup: Pick<Backup, 'name'>,
-    signal: AbortSignal,
-    salvage = false,
-  ): Promise<ReturnType<typeof openArchive>> {
-    return openArchive(this.store, this.archiveOf(backup), this.config.archive, signal, salvage);
+  async send(backup: Pick<Backup, 'name'>, signal: AbortSignal, salvage = false): Promise<ArchiveStream> {
+    const { codec, context } = this.place;
+    if (this.isUnexpectedlyPlain(backup) && !this.hasWarnedOfPlain) {
+      this.hasWarnedOfPlain = true;
+      context.log.warning(
+        `${quote(backup.name)} in ${quote(this.label)} is not encrypted, although an identity was given`,
+      );
+    }
+    return openArchive(this.store, this.archiveOf(backup), codec, signal, salvage);
+  }
+
+  /** Throws if any of these archives lies in a cold storage class, and names all their files. */
+  async requireThawed(backups: readonly Pick<Backup, 'name'>[]): Promise<void> {
+    const files = new Set(backups.flatMap((backup) => filesOf(this.archiveOf(backup))));
+    if (files.size > 0) await this.store.requireThawed?.([...files]);
   }
 
   /** With `part`, it reads only that one. */
-  findDamage(backup: Backup, signal: AbortSignal, part?: number): Promise<Archive['defects']> {
+  findDamage(backup: Backup, signal: AbortSignal, part?: number): Promise<Defect[]> {
     const { parts, defects } = this.archiveOf(backup);
     return findDamagedFiles(
       this.store,
@@ -218,40 +234,13 @@ export class ArchiveTarget implements Target {
     );
   }
 
-  /** Moving the manifest away hides the archive in one step, and needs no free space. */
+  rebuildManifest = (backup: Backup & { time: number }, dryRun: boolean): Promise<void> =>
+    rebuildManifest(this.place, this.archiveOf(backup), { time: backup.time, dryRun });
+
+  /** One that has arrived since the store was read is not known yet. */
   async remove(backup: Backup): Promise<void> {
-    const name = manifestName(backup.name);
-    const record = name + REMOVING_SUFFIX;
-    await this.store.move([[name, recordName(record)]]);
-    await this.store.remove(this.partsIn(record, (await this.readRecords([record]))[0]));
-    await this.removeRecords([record]);
-  }
-
-  private partsIn(record: string, text: string | undefined): string[] {
-    return readState(MANIFEST, text, record, this.connections.context.log)?.parts.map(({ file }) => file) ?? [];
-  }
-
-  /** The records that stand for unfinished work, each with the visible files that are no archive meanwhile. */
-  private async unfinished(): Promise<{ record: string; files: string[] }[]> {
-    const names = (await this.listRecords().catch(() => [])).filter((name) =>
-      [JOURNAL_SUFFIX, REMOVING_SUFFIX].some((suffix) => name.endsWith(suffix)),
-    );
-    const texts = await this.readRecords(names);
-    return names.map((record, index) => ({
-      record,
-      files: record.endsWith(JOURNAL_SUFFIX)
-        ? (parseJournal(texts[index])?.publishing?.files ?? [])
-        : this.partsIn(record, texts[index]),
-    }));
-  }
-
-  private async finishRemovals(): Promise<void> {
-    for (const { record, files } of (await this.unfinished()).filter((each) => each.record.endsWith(REMOVING_SUFFIX))) {
-      // Where a move is a copy and a deletion, an interruption can leave both.
-      const stays = (await this.store.list('')).has(record.slice(0, -REMOVING_SUFFIX.length));
-      if (!stays) await this.store.remove(files);
-      await this.removeRecords([record]);
-    }
+    if (!this.archives.has(backup.name)) await this.backups();
+    await this.remover.remove(this.archiveOf(backup));
   }
 
   checkpoints = async (): Promise<never[]> => [];

@@ -4,9 +4,9 @@ import { quote } from '../../base/text.js';
 import type { SourceLeg } from '../../hosts/carry.js';
 import { type Copied, type CopySpec, copyBytes } from '../../native/recovery.js';
 import { makePipe } from '../../native/system.js';
-import type { ArchiveSettings } from '../../plan/job.js';
-import { decoder, type Filter, startPipeline } from './filters.js';
-import type { Archive } from './inventory.js';
+import type { Codec } from './codec.js';
+import { type Filter, startPipeline } from './filters.js';
+import type { Archive } from './inventory/archive.js';
 import type { StoredFile } from './manifest.js';
 import type { Store } from './store.js';
 
@@ -91,16 +91,17 @@ async function decodePart(
   if (failure) throw failure;
 }
 
+export type ArchiveStream = SourceLeg & { spec: { fd: number } };
+
 /** The archive's stream, decoded. To `salvage` it goes on with the next part after one that is damaged or missing. */
-export function openArchive(
+export async function openArchive(
   store: Store,
   archive: Archive,
-  settings: ArchiveSettings,
+  codec: Codec,
   signal: AbortSignal,
   salvage = false,
-): SourceLeg & { spec: { fd: number } } {
-  const decoders = archive.encodings.toReversed().map((ending) => decoder(ending, settings, salvage));
-  const filters: Filter[] = decoders.length > 0 ? decoders : [['cat']];
+): Promise<ArchiveStream> {
+  const filters = await codec.decoders(archive.encodings, salvage);
   const pipe = makePipe('read');
   const defectsOf = (files: readonly StoredFile[]): Archive['defects'] =>
     archive.defects.filter((defect) => files.some(({ file }) => file === defect.file));
@@ -117,10 +118,11 @@ export function openArchive(
     closeSync(pipe.read);
     const own = await feeding;
     if (abandoned || signal.aborted || !(own ?? failure)) return;
-    if (own?.code === 'DAMAGED' || own?.code === 'MISSING_PROGRAM') throw own;
+    if (own && ['DAMAGED', 'MISSING_PROGRAM', 'COLD_STORAGE', 'FORBIDDEN'].includes(own.code)) throw own;
     if (salvage) throw own ?? failure;
     // A decoder trips over damage before the end of the file shows it.
-    const defects = await findDamagedFiles(store, archive, signal);
+    const hasChecksums = archive.parts.flat().some(({ sha256 }) => sha256 !== undefined);
+    const defects = hasChecksums ? await findDamagedFiles(store, archive, signal) : archive.defects;
     if (defects.length > 0) throw damagedError(defects);
     throw own && own.errno !== 'EPIPE' ? own : failure;
   };

@@ -1,7 +1,6 @@
-import { asFileName } from '../../base/paths.js';
-import { isRecord, type StateFormat } from '../../base/state-file.js';
-
-export const MANIFEST_SUFFIX = '.manifest.json';
+import { SILENT } from '../../base/context.js';
+import { isRecord, readState, type StateFormat } from '../../base/state-file.js';
+import type { Store } from './store.js';
 
 export interface StoredFile {
   file: string;
@@ -10,7 +9,7 @@ export interface StoredFile {
   sha256: string | undefined;
 }
 
-/** `<name>.manifest.json`. It is written last, so an archive exists exactly when this does. */
+/** `<name>.manifest.json`. It is written last, so an archive is whole once this is there. */
 export interface Manifest {
   name: string;
   time: string;
@@ -22,6 +21,8 @@ export interface Manifest {
   stream_bytes: number;
   /** What was done to each part, in order, as file endings. */
   encodings: string[];
+  /** A hash for each key that opens it. Unset where that is not known. */
+  recipients?: string[] | undefined;
   size: number;
   /** Each is compressed and encrypted by itself. Decoded and joined, they are a send stream. */
   parts: StoredFile[];
@@ -38,6 +39,7 @@ export const MANIFEST: StateFormat<Manifest> = {
     /^[\da-f-]{36}$/.test(String(data.uuid)) &&
     /^\d+$/.test(String(data.ctransid)) &&
     Array.isArray(data.encodings) &&
+    Array.isArray(data.recipients ?? []) &&
     Array.isArray(data.parts) &&
     data.parts.length > 0 &&
     data.parts.every(
@@ -46,9 +48,7 @@ export const MANIFEST: StateFormat<Manifest> = {
     ),
 };
 
-export const manifestName = (name: string): string => asFileName(name) + MANIFEST_SUFFIX;
-
-export function partName(name: string, encodings: readonly string[], index: number, count: number): string {
-  const number = count === 1 ? [] : [String(index + 1).padStart(Math.max(4, String(count).length), '0')];
-  return [asFileName(name), 'btrfs', ...encodings, ...number].join('.');
+/** Undefined for one that is absent or damaged. */
+export async function readManifest(store: Store, file: string): Promise<Manifest | undefined> {
+  return readState(MANIFEST, (await store.read([file]))[0], file, SILENT);
 }

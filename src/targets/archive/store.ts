@@ -1,3 +1,4 @@
+import { asError } from '../../base/errors.js';
 import { type Lock, PRIVATE_FOLDER, STORE_LOCK } from '../../hosts/host.js';
 import type { SpaceInfo } from '../../plan/space.js';
 import type { TargetSite } from '../target.js';
@@ -13,6 +14,8 @@ export interface FileLink {
 
 /** A folder of files on any storage. Names are relative to it. */
 export interface Store {
+  /** Set where a move copies the file and deletes the original, so that parts are written under their final names. */
+  readonly writesInPlace?: boolean;
   /** Throws TARGET_ABSENT if it cannot be used. */
   site(): Promise<TargetSite>;
   /** Makes the folder and its private folder. */
@@ -30,6 +33,23 @@ export interface Store {
   /** With `pastDamage`, zeros stand in for what the store's disk cannot give, where that can be arranged. */
   download(name: string, signal: AbortSignal, pastDamage?: boolean): Promise<FileLink>;
   space(): Promise<SpaceInfo | undefined>;
+  /** Whether its filesystem is known to take no file of 4 GiB. */
+  isFat?(): Promise<boolean>;
+  /** Throws COLD_STORAGE, which names them all, if any of these files must be thawed before it can be read. */
+  requireThawed?(names: string[]): Promise<void>;
 }
 
 export const LOCK_FILE = `${PRIVATE_FOLDER}/${STORE_LOCK}`;
+
+export const inPrivateFolder = (name: string): string => `${PRIVATE_FOLDER}/${name}`;
+
+/** Returns false if the store's key may not delete. What is left then does no harm. */
+export async function removeIfAllowed(store: Store, names: string[]): Promise<boolean> {
+  try {
+    if (names.length > 0) await store.remove(names);
+    return true;
+  } catch (thrown) {
+    if (store.writesInPlace && asError(thrown).code === 'FORBIDDEN') return false;
+    throw thrown;
+  }
+}

@@ -1,0 +1,134 @@
+import { mapLimited } from '../../../base/async.js';
+import { append } from '../../../base/collections.js';
+import type { Context } from '../../../base/context.js';
+import { asError, isInterruption, throwIfAborted } from '../../../base/errors.js';
+import { readState } from '../../../base/state-file.js';
+import { parseRecordFile } from '../../../plan/stamp.js';
+import type { Codec } from '../codec.js';
+import { openArchive } from '../download.js';
+import { MANIFEST, type Manifest } from '../manifest.js';
+import { baseOfStem, MANIFEST_SUFFIX, manifestOfStem, parsePartFile } from '../names.js';
+import { beingRemoved } from '../removal.js';
+import { inPrivateFolder, type Store } from '../store.js';
+import { notedUploads } from '../upload/notes.js';
+import { JOURNAL_SUFFIX, parseJournal } from '../upload/staged.js';
+import { type Archive, defectsOf, filesOf } from './archive.js';
+import { FOREIGN_FILE, foreignArchive } from './foreign.js';
+import { findOrphans } from './orphans.js';
+import { readStreamHead } from './stream-head.js';
+
+export interface Inventory {
+  archives: Archive[];
+  /** Files that look like those of an archive, and belong to none. */
+  strays: string[];
+}
+
+export interface Place {
+  store: Store;
+  label: string;
+  codec: Codec;
+  context: Context;
+}
+
+const SIDECAR = /\.btrfs.*\.(info|meta)$/;
+
+function ownArchive(manifest: Manifest, manifestFile: string, sizes: ReadonlyMap<string, number>): Archive {
+  const { name, uuid, ctransid, parent, parent_uuid, encodings, parts } = manifest;
+  return {
+    name,
+    uuid,
+    ctransid: BigInt(ctransid),
+    needs: parent ?? undefined,
+    parentUuid: parent_uuid ?? undefined,
+    encodings,
+    parts: parts.map((part) => [part]),
+    defects: defectsOf(parts, sizes),
+    manifest,
+    manifestFile,
+  };
+}
+
+/** Tells the files of ours whose manifest is still to come, or has been taken away. `own` are those of the private folder. */
+async function findInFlight({ store, context }: Place, own: readonly string[]): Promise<(file: string) => boolean> {
+  const journals = await store.read(own.filter((name) => name.endsWith(JOURNAL_SUFFIX)).map(inPrivateFolder));
+  const files = new Set([
+    ...journals.flatMap((text) => parseJournal(text)?.publishing?.files ?? []),
+    ...(await beingRemoved(store, own, context.log)).flatMap((removal) => removal.files),
+  ]);
+  const stems = new Set(notedUploads(own).flatMap(({ stem, isDone }) => (isDone ? [] : stem)));
+  for (const stem of stems) files.add(manifestOfStem(stem));
+  return (file) => files.has(file) || stems.has(parsePartFile(file)?.stem ?? '');
+}
+
+/** The stream itself says which snapshot it is, and what it builds on. */
+async function learnFromStream({ store, codec, context: { signal } }: Place, archive: Archive): Promise<void> {
+  try {
+    const start = { ...archive, parts: archive.parts.slice(0, archive.loss ? 1 : undefined) };
+    const { uuid, ctransid, parentUuid } = await readStreamHead(await openArchive(store, start, codec, signal), signal);
+    Object.assign(archive, { uuid, ctransid, parentUuid, needs: parentUuid });
+  } catch (thrown) {
+    throwIfAborted(signal);
+    if (isInterruption(asError(thrown))) throw thrown;
+    archive.headFailure = asError(thrown);
+  }
+}
+
+/** A parent is known by its UUID. Another archive that has come by its name is none. */
+function linkUp(archives: readonly Archive[]): void {
+  const byUuid = new Map(archives.map(({ uuid, name }) => [uuid, name]));
+  const uuids = new Map(archives.map(({ uuid, name }) => [name, uuid]));
+  for (const archive of archives) {
+    const { needs, parentUuid } = archive;
+    if (needs === undefined || parentUuid === undefined || uuids.get(needs) === parentUuid) continue;
+    archive.needs = byUuid.get(parentUuid) ?? (uuids.get(needs) ? parentUuid : needs);
+  }
+}
+
+/** `own` are the names in the private folder, as they are stored. */
+export async function readInventory(place: Place, own: readonly string[]): Promise<Inventory> {
+  const { store, label, context } = place;
+  const isInFlight = await findInFlight(place, own);
+  const sizes = await store.list('');
+  const names = [...sizes.keys()].filter((name) => !name.startsWith('.snapferry')).sort();
+  const small = names.filter((name) => name.endsWith(MANIFEST_SUFFIX) || SIDECAR.test(name));
+  const texts = new Map((await store.read(small)).map((text, index) => [small[index] ?? '', text]));
+  const described = small.flatMap((file) => {
+    const manifest =
+      file.endsWith(MANIFEST_SUFFIX) && readState(MANIFEST, texts.get(file), `${label}/${file}`, context.log);
+    return manifest ? ownArchive(manifest, file, sizes) : [];
+  });
+
+  const unexplained = (archives: readonly Archive[], among: readonly string[]): string[] => {
+    const claimed = new Set(archives.flatMap((each) => [each.manifestFile, ...filesOf(each)]));
+    return among.filter((name) => !claimed.has(name));
+  };
+  const hasSidecar = (file: string): boolean => texts.has(`${file}.info`) || texts.has(`${file}.meta`);
+  const unclaimed = unexplained(described, names).filter((name) => !isInFlight(name) && !SIDECAR.test(name));
+  const records = own.flatMap((file) => parseRecordFile(file) ?? []);
+  const orphans = findOrphans(
+    unclaimed.filter((file) => !hasSidecar(file)),
+    { sizes, records, described },
+  );
+
+  // A key that may not delete leaves the earlier tries at an archive behind.
+  const noted = new Set(notedUploads(own).map(({ stem }) => baseOfStem(stem)));
+  const ours = new Set([...described, ...orphans].map(({ manifestFile }) => manifestFile));
+  const [strays, groups] = [[] as string[], new Map<string, string[]>()];
+  for (const name of unexplained(orphans, unclaimed)) {
+    const stem = hasSidecar(name) ? undefined : parsePartFile(name)?.stem;
+    const isOfOurs = stem !== undefined && ours.has(manifestOfStem(stem));
+    if (isOfOurs && noted.has(baseOfStem(stem))) continue;
+    if (!isOfOurs && FOREIGN_FILE.test(name)) append(groups, name.replace(/\.split_[a-z]+$/, ''), name);
+    else if (name.includes('.btrfs') || texts.get(name) !== undefined) strays.push(name);
+  }
+  const bare: Archive[] = [];
+  const foreign = [...groups].map(([whole, files]) => {
+    const archive = foreignArchive(files, texts.get(`${whole}.info`), texts.get(`${whole}.meta`), sizes);
+    if (!hasSidecar(whole)) bare.push(archive);
+    return archive;
+  });
+  await mapLimited([...orphans, ...bare], 4, (archive) => learnFromStream(place, archive));
+  const archives = [...described, ...orphans, ...foreign];
+  linkUp(archives);
+  return { archives, strays };
+}
