@@ -41,9 +41,9 @@ export async function openWithConfig(
 
 /** An alert that goes nowhere must not pass for one. */
 export function requireNotifications(config: Config | undefined): Config {
-  if (config?.notifications.webhook || config?.notifications.email) return config;
+  if (config && Object.values(config.notifications).some(Boolean)) return config;
   throw usageError(
     'the config file has no notification that is enabled',
-    'Add [global.notifications.webhook] or [global.notifications.email].',
+    'Add [global.notifications.webhook], [global.notifications.healthchecks] or [global.notifications.email], with enabled = true.',
   );
 }

@@ -4,6 +4,7 @@ import { quote } from '../base/text.js';
 import { before, parseDuration, parseSize } from '../base/units.js';
 import { parseQgroupId } from '../native/space.js';
 import { checkPrefix, checkTimestampFormat } from '../plan/names.js';
+import { SERVICES } from '../plan/notifications.js';
 import { parseMin } from './policy.js';
 import { didYouMean } from './suggest.js';
 
@@ -137,23 +138,30 @@ const volume = table({
 
 const occasions = { enabled: flag, on_success: flag, on_failure: flag };
 
+const endpoint = {
+  ...occasions,
+  on_start: flag,
+  url: v.pipe(
+    text,
+    v.trim(),
+    v.regex(/^https?:\/\/\S+$/, 'it must be an http or https URL'),
+    v.url('it must be an http or https URL'),
+  ),
+  headers: v.record(
+    v.pipe(text, v.regex(/^[\w!#$%&'*+.^`|~-]+$/, 'it is not a header name')),
+    v.pipe(text, v.regex(/^[\t -~]*$/, 'it must be one line of ASCII')),
+    'it must be a table',
+  ),
+  timeout: positive,
+};
+
 const notifications = table({
   webhook: table({
-    ...occasions,
-    url: v.pipe(
-      text,
-      v.trim(),
-      v.regex(/^https?:\/\/\S+$/, 'it must be an http or https URL'),
-      v.url('it must be an http or https URL'),
-    ),
+    ...endpoint,
+    service: v.pipe(text, v.trim(), v.toLowerCase(), choice(SERVICES)),
     method: v.pipe(text, v.toUpperCase(), choice(['POST', 'PUT', 'PATCH', 'GET'])),
-    headers: v.record(
-      v.pipe(text, v.regex(/^[\w!#$%&'*+.^`|~-]+$/, 'it is not a header name')),
-      v.pipe(text, v.regex(/^[\t -~]*$/, 'it must be one line of ASCII')),
-      'it must be a table',
-    ),
-    timeout: positive,
   }),
+  healthchecks: table(endpoint),
   email: table({
     ...occasions,
     smtp_host: text,
@@ -163,6 +171,7 @@ const notifications = table({
     smtp_tls: choice(['none', 'ssl', 'starttls']),
     from_addr: text,
     to_addrs: texts,
+    timeout: positive,
   }),
 });
 

@@ -26,6 +26,25 @@ daily = 7    # days, and so on
 weekly = 4
 monthly = 12
 yearly = 0
+
+# Hear of failures. Try these with \`snapferry config test-notifications\`.
+# [global.notifications.webhook]
+# enabled = true
+# url = "https://example.org/hooks/backup"
+# service = "generic"  # or "slack", "discord", "gotify", "ntfy"; without it, the URL decides
+
+# Hear of backups that no longer run.
+# [global.notifications.healthchecks]
+# enabled = true
+# url = "https://hc-ping.com/YOUR-UUID"
+
+# [global.notifications.email]
+# enabled = true
+# smtp_host = "mail.example.org"
+# smtp_port = 587
+# smtp_user = "backup"
+# smtp_password = "PASSWORD"
+# to_addrs = ["root@example.org"]
 `;
 
 const storeText = (path: string): string => `

@@ -53,12 +53,12 @@ test('a webhook hears of failures, and of successes when asked', async () => {
   });
 });
 
-test('a webhook is tried again after a passing fault, follows no redirect, and is given up when silent', async () => {
-  const { host, requests } = await webhookServer([503, 200, 302, 0]);
-  const config = writeConfig(webhook(`http://${host}/hook`, 'timeout = 2\nmethod = "GET"') + failing());
-  for (const warnings of [[], [expect.stringContaining('status 302')], [expect.stringContaining('no answer in 2 s')]])
+test('a webhook is tried again after a passing fault, follows no redirect, and is tried again when silent', async () => {
+  const { host, requests } = await webhookServer([503, 200, 302, 0, 200]);
+  const config = writeConfig(webhook(`http://${host}/hook`, 'timeout = 1\nmethod = "GET"') + failing());
+  for (const warnings of [[], [expect.stringContaining('status 302')], []])
     expect((await json('run', '-c', config)).warnings).toEqual(warnings);
-  expect(requests.map(({ url, body }) => url + body)).toEqual(Array(4).fill('/hook'));
+  expect(requests.map(({ url, body }) => url + body)).toEqual(Array(5).fill('/hook'));
 });
 
 test.each(['none', 'starttls', 'ssl'])('an email goes out with smtp_tls = %s', async (tls) => {

@@ -23,31 +23,51 @@ async function listen(server: Server): Promise<number> {
   return server.address().port;
 }
 
-/** Answers with each of `statuses` in turn, and then with 200. For 0 it stays silent. */
-export async function webhookServer(statuses: number[] = [], certificate = undefined) {
+/** A status, alone or with more. For 0 the server stays silent. */
+type Answer = number | { status: number; headers?: object; text?: string };
+
+/** Gives each of `answers` in turn and then 200, or what a function makes of the request. */
+export async function webhookServer(answers: Answer[] | ((request) => Answer) = [], certificate = undefined) {
   const requests = [];
   const handle = async (request, response) => {
     const { method, url, headers } = request;
-    const body = (await request.toArray()).join('');
-    const status = statuses[requests.push({ method, url, headers, body }) - 1] ?? 200;
-    if (status !== 0) response.writeHead(status, { location: '/elsewhere' }).end(`${url} ${JSON.stringify(headers)}`);
+    const heard = { method, url, headers, body: Buffer.concat(await request.toArray()).toString() };
+    const index = requests.push(heard) - 1;
+    const given = await (Array.isArray(answers) ? (answers[index] ?? 200) : answers(heard));
+    const answer = typeof given === 'number' ? { status: given } : given;
+    if (answer.status === 0) return;
+    response.writeHead(answer.status, { location: '/elsewhere', ...answer.headers });
+    response.end(answer.text ?? `${url} ${JSON.stringify(headers)}`);
   };
   const port = await listen(certificate ? createHttpsServer(certificate, handle) : createHttpServer(handle));
   return { requests, host: `127.0.0.1:${port}` };
 }
 
-/** Enough of SMTP to take a mail. One that refuses the login repeats the password, as a careless server might. */
-export async function smtpServer({ tls = 'none', certificate = undefined, refusesLogin = false } = {}) {
+/**
+ * Enough of SMTP to take a mail. One that refuses the login repeats the password, as a careless server might.
+ * `replies` has the first replies to a line, to `.` or to `greeting`; an empty one is silence.
+ */
+export async function smtpServer({
+  tls = 'none',
+  certificate = undefined,
+  refusesLogin = false,
+  offersLogin = true,
+  replies = {} as Record<string, string[]>,
+} = {}) {
   const logins: { login: string; encrypted: boolean }[] = [];
-  const mails: { envelope: string[]; text: string }[] = [];
+  const mails: { envelope: string[]; text: string; encrypted: boolean }[] = [];
   const converse = (socket: Socket): void => {
     const reply = (text: string) => socket.write(`${text}\r\n`);
     const envelope: string[] = [];
     let [pending, inData] = ['', false];
     const onLine = (line: string) => {
       const [verb, , token = ''] = line.split(' ');
-      if (verb === 'EHLO')
-        return reply(`250-test\r\n${tls === 'starttls' && !socket.encrypted ? '250-STARTTLS\r\n' : ''}250 AUTH PLAIN`);
+      const scripted = replies[line]?.shift();
+      if (scripted !== undefined) return scripted && reply(scripted);
+      if (verb === 'EHLO') {
+        const upgrade = tls === 'starttls' && !socket.encrypted ? '250-STARTTLS\r\n' : '';
+        return reply(`250-test\r\n${upgrade}250 ${offersLogin ? 'AUTH PLAIN' : 'HELP'}`);
+      }
       if (verb === 'STARTTLS') {
         if (tls !== 'starttls') return reply('502 no');
         reply('220 go on');
@@ -67,13 +87,15 @@ export async function smtpServer({ tls = 'none', certificate = undefined, refuse
       .on('data', (chunk) => {
         pending += chunk;
         if (!pending.endsWith(inData ? '\r\n.\r\n' : '\r\n')) return;
-        if (inData) mails.push({ envelope, text: pending.replaceAll('=\r\n', '') });
+        if (inData)
+          mails.push({ envelope, text: pending.replaceAll('=\r\n', ''), encrypted: socket.encrypted === true });
         onLine(inData ? '.' : pending.trim());
         pending = '';
       });
   };
   const greet = (socket: Socket): void => {
-    socket.write('220 test\r\n');
+    const greeting = replies.greeting?.shift() ?? '220 test';
+    if (greeting) socket.write(`${greeting}\r\n`);
     converse(socket);
   };
   const port = await listen(tls === 'ssl' ? createTlsServer(certificate, greet) : createServer(greet));

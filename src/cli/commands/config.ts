@@ -9,10 +9,11 @@ import { readTextFile } from '../../base/text-file.js';
 import { DEFAULT_CONFIG_PATH } from '../../config/default-path.js';
 import { locationText } from '../../plan/location.js';
 import { KEEP_ALL, policyText } from '../../plan/retention.js';
+import { requireNotifications } from '../config-choice.js';
 import type { Invocation, Outcome, OutputFlags } from '../invocation.js';
 import { withExamples, withOutputOptions } from '../options.js';
 
-type Flags = OutputFlags & { config?: string; output?: string; force?: boolean };
+type Flags = OutputFlags & { config?: string; output?: string; force?: boolean; dryRun?: boolean };
 
 /** It may come to hold passwords, so only its owner can read it. */
 function deliver(toml: string, path: string, { force }: Flags, data: object): Outcome {
@@ -61,6 +62,25 @@ async function validate(path: string, warn: (message: string) => void): Promise<
   };
 }
 
+async function testNotifications(path: string, { dryRun = false }: Flags, context: Context): Promise<Outcome> {
+  const [{ loadConfig }, { sendTests, testError }] = await Promise.all([
+    import('../../config/load.js'),
+    import('../../operate/notify/send-tests.js'),
+  ]);
+  const config = loadConfig(path);
+  for (const warning of config.warnings) context.log.warning(warning);
+  const results = await sendTests(requireNotifications(config).notifications, dryRun, context);
+  const lines = results.map(({ channel, service, destination, status, reason }) => {
+    const verdict = { sent: 'sent', planned: 'would be sent', failed: `failed: ${reason}` }[status];
+    return `${channel} (${service}, ${destination}): ${verdict}`;
+  });
+  return {
+    data: { dry_run: dryRun, notifications: results, warnings: config.warnings },
+    text: lines.join('\n'),
+    error: testError(results),
+  };
+}
+
 async function importFrom(path: string, flags: Flags, warn: (message: string) => void): Promise<Outcome> {
   const [{ importBtrbk }, { parseConfig }] = await Promise.all([
     import('../../config/btrbk/import.js'),
@@ -73,7 +93,9 @@ async function importFrom(path: string, flags: Flags, warn: (message: string) =>
 }
 
 export function defineConfig(program: Command, invocation: Invocation): void {
-  const config = program.command('config').description('write, check or import a config file');
+  const config = program
+    .command('config')
+    .description('write, check or import a config file, or test its notifications');
   const initCommand = config
     .command('init')
     .description("write a commented config file for this machine's subvolumes")
@@ -92,6 +114,16 @@ export function defineConfig(program: Command, invocation: Invocation): void {
       const { log } = await invocation.open(flags);
       invocation.finish(await validate(file ?? flags.config ?? DEFAULT_CONFIG_PATH, log.warning));
     });
+  const testCommand = config
+    .command('test-notifications')
+    .description('send a test through each notification that is enabled')
+    .argument('[file]')
+    .option('-c, --config <file>', 'the file whose notifications to test')
+    .option('--dry-run', 'only show where the tests would go')
+    .action(async (file: string | undefined, flags: Flags) => {
+      const context = await invocation.open(flags);
+      invocation.finish(await testNotifications(file ?? flags.config ?? DEFAULT_CONFIG_PATH, flags, context));
+    });
   const importCommand = config
     .command('import')
     .description("convert btrbk's config file")
@@ -104,9 +136,10 @@ export function defineConfig(program: Command, invocation: Invocation): void {
   const examples = [
     'snapferry config init',
     'snapferry config validate -c config.toml',
+    'snapferry config test-notifications -c config.toml',
     `snapferry config import -o ${DEFAULT_CONFIG_PATH}`,
   ];
-  for (const [index, command] of [initCommand, validateCommand, importCommand].entries())
+  for (const [index, command] of [initCommand, validateCommand, testCommand, importCommand].entries())
     withExamples(withOutputOptions(command), examples[index] ?? '');
   withExamples(config, ...examples);
 }

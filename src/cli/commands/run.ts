@@ -1,6 +1,6 @@
 import type { Command } from 'commander';
 import { runJobs } from '../../backup/jobs.js';
-import { overallError } from '../../backup/run-report.js';
+import { overallError, type RunReport } from '../../backup/run-report.js';
 import { usageError } from '../../base/errors.js';
 import { VERSION } from '../../base/version.js';
 import type { JobFlags } from '../../config/flags.js';
@@ -59,9 +59,11 @@ export async function runTasks(tasks: readonly Task[], invocation: Invocation): 
   const config = tasks.find((task) => task.config)?.config;
   const context = await openWithConfig(invocation, flags, config);
   const jobs = tasks.flatMap((task) => task.jobs.map((job) => limitSteps(job, task.command)));
-  const report = await runJobs(jobs, config?.parallelVolumes ?? jobs.length, context);
-  if (config && !report.dry_run)
-    await (await import('../../operate/notify/announce.js')).announceRun(report, config, context);
+  const run = (): Promise<RunReport> => runJobs(jobs, config?.parallelVolumes ?? jobs.length, context);
+  const report =
+    config && !jobs.some((job) => job.dryRun)
+      ? await (await import('../../operate/notify/announce.js')).announceRun(jobs, run, config, context)
+      : await run();
   const text = report.dry_run ? dryRunText(report, tasks[0]?.command === 'prune') : undefined;
   invocation.finish({ data: report, text, error: overallError(report), logged: true });
 }

@@ -26,7 +26,7 @@ export interface ConfigFacts {
 }
 
 function checkConfig(
-  { path, notifications: { webhook, email }, warnings }: ConfigFacts,
+  { path, notifications: { webhook, healthchecks, email }, warnings }: ConfigFacts,
   jobs: readonly Job[],
 ): Finding[] {
   const findings = warnings.map((warning) => finding('config', 'warning', warning, 'Change or remove that key.'));
@@ -37,7 +37,7 @@ function checkConfig(
     findings.push(
       finding('config', 'error', `every user can change ${quote(path)}, and so run commands as root`, remedy),
     );
-  else if (mode & 0o004 && (webhook || email?.password))
+  else if (mode & 0o004 && (webhook || healthchecks || email?.password))
     findings.push(finding('config', 'warning', `every user can read the secrets in ${quote(path)}`, remedy));
   for (const { source } of jobs.filter(({ targets, layout }) => targets.length === 0 && layout !== 'store'))
     findings.push(

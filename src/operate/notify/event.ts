@@ -4,17 +4,15 @@ import { describeError, type SnapferryError } from '../../base/errors.js';
 import { plural, printable } from '../../base/text.js';
 import { formatBytes, formatSeconds } from '../../base/units.js';
 
-/** The body of a webhook. It has every key that btrfs-backup-ng sends, so receivers written for that go on working. */
+/** What has ended. It has every key that btrfs-backup-ng sends, so receivers written for that go on working. */
 export interface RunEvent {
   version: 1;
-  event_type: 'backup_complete' | 'verify_complete' | 'status_complete';
+  event_type: 'backup_complete' | 'verify_complete' | 'status_complete' | 'test';
   status: 'success' | 'partial' | 'failure';
   timestamp: string;
   hostname: string;
   summary: string;
   details: string;
-  /** The summary and the details, under the key that chat services show. */
-  text: string;
   volumes_processed: number;
   volumes_failed: number;
   snapshots_created: number;
@@ -67,7 +65,6 @@ export function describeRun(report: RunReport, startedAt: number, now: number): 
     hostname: hostname(),
     summary,
     details,
-    text: `${summary}\n${details}`,
     volumes_processed: sourcesOf([...snapshots, ...transfers, ...errors]),
     volumes_failed: sourcesOf(errors),
     snapshots_created: snapshots.length,
@@ -102,9 +99,10 @@ export function describeCheck(
     errors.length === 0 ? 'success' : errors.every(({ code }) => code === 'PARTIAL') ? 'partial' : 'failure';
   const summary = `${command === 'verify' ? 'Verify' : 'Status check'} on ${hostname()} ${OUTCOMES[status]}`;
   const lines = errors.map((error) => describeError(error).replace(/\n\s*/g, '. '));
+  // The errors lead, since a chat message is cut short and a status can be long.
   const details = [
-    scope,
     ...section('Errors', lines),
+    scope,
     ...section('Found', findings),
     ...section('Warnings', warnings),
   ].join('\n\n');
@@ -114,8 +112,16 @@ export function describeCheck(
     status,
     summary,
     details,
-    text: `${summary}\n${details}`,
     errors: errors.map(({ message }) => message),
     warnings: [...warnings],
+  };
+}
+
+export function describeTest(now: number): RunEvent {
+  return {
+    ...describeRun(emptyReport(false), now, now),
+    event_type: 'test',
+    summary: `Test notification from ${hostname()}`,
+    details: 'This is only a test, sent by snapferry config test-notifications. No backup was made or checked.',
   };
 }
