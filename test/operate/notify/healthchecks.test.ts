@@ -1,6 +1,7 @@
 import { existsSync } from 'node:fs';
 import { expect, test, vi } from 'vitest';
 import { parseConfig } from '../../../src/config/load.js';
+import { announceRun } from '../../../src/operate/notify/announce.js';
 import { json, succeed } from '../../support/cli.js';
 import { makePair, scratch } from '../../support/disk.js';
 import { webhookServer } from '../../support/servers.js';
@@ -35,6 +36,17 @@ test('a webhook with the URL of a check reports a failure as one, with its cause
   expect(requests).toMatchObject([
     { url: `/ping/${CHECK}/start` },
     { url: `/ping/${CHECK}/fail`, method: 'POST', body: expect.stringContaining('does not exist') },
+  ]);
+});
+
+test('a run that throws has failed', async () => {
+  const { host, requests } = await webhookServer();
+  const config = parseConfig(endpoint('healthchecks', `http://${host}/${CHECK}`) + volume('/home', []), 'file');
+  const run = () => Promise.reject(new Error('unforeseen'));
+  await expect(announceRun(config.jobs, run, config, { log: console })).rejects.toThrow('unforeseen');
+  expect(requests).toMatchObject([
+    { url: `/${CHECK}/start` },
+    { url: `/${CHECK}/fail`, body: expect.stringContaining('unforeseen') },
   ]);
 });
 
