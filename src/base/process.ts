@@ -109,7 +109,7 @@ export function startProgram(program: string, args: readonly string[], options: 
 
 export function programFailure(what: string, { status, stderr }: ProgramResult): SnapferryError {
   const message = `${what} failed with status ${status}${stderr && `: ${printableLines(stderr)}`}`;
-  if (stderr.includes('No space left on device')) return systemError('COMMAND_FAILED', message, 'ENOSPC');
+  if (/no space left on device/i.test(stderr)) return systemError('COMMAND_FAILED', message, 'ENOSPC');
   if (stderr.includes('Input/output error')) return systemError('COMMAND_FAILED', message, 'EIO');
   return systemError('COMMAND_FAILED', message, /quota exceeded/i.test(stderr) ? 'EDQUOT' : undefined);
 }

@@ -48,6 +48,8 @@ export interface Arrival {
 
 export interface Carried extends Pick<TransferResult, 'passedBytes' | 'headBytes'> {
   arrivals: Arrival[];
+  /** It can come after the stream's end, and so beside receipts. */
+  sourceFailure?: SnapferryError | undefined;
 }
 
 const NOTHING: SinkResult = { writtenBytes: 0, published: [], skippedXattrCount: 0, skippedXattrs: [] };
@@ -99,6 +101,7 @@ export async function carry(
   return {
     passedBytes: result.passedBytes,
     headBytes: result.headBytes,
+    sourceFailure: result.sourceFailure,
     arrivals: await Promise.all(opened.map(arrive)),
   };
 }

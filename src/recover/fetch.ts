@@ -69,9 +69,14 @@ export class Fetcher {
       skippableXattrs: skippableOn(this.config),
     };
     const { signal } = this.context;
-    const { arrivals, passedBytes } = await carry(open, [async () => receiveLeg(receive)], { signal, onProgress });
+    const { arrivals, passedBytes, sourceFailure } = await carry(open, [async () => receiveLeg(receive)], {
+      signal,
+      onProgress,
+    });
     const [{ receipt, failure } = {}] = arrivals;
     if (!receipt) throw asError(failure).within(`cannot receive ${label}`);
+    // gpg says only at the end whether all that it gave out was genuine.
+    if (sourceFailure && this.catalog.target.isChained) throw sourceFailure.within(`cannot receive ${label}`);
     return { ...receipt, path: join(path, name), streamBytes: passedBytes };
   }
 

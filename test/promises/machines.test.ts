@@ -57,7 +57,8 @@ describe.each(RELEASES)('release %s', (release) => {
         `verify --level full --scratch backups ${reading} ${locationOf(store)}`,
       );
       expect(backups.map(({ compared }) => compared)).toEqual([true, true, true, true]);
-      await machine.succeed(`restore --no-incremental ${reading} ${locationOf(store)} pool/from-${store}`);
+      const key = store === 'plain' ? '' : reading;
+      await machine.succeed(`restore --no-incremental ${key} ${locationOf(store)} pool/from-${store}`);
       expectHome(machine, `pool/from-${store}`);
     }
   });

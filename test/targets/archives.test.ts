@@ -7,19 +7,7 @@ import { docExample } from '../support/docs.js';
 import { sh, until } from '../support/shell.js';
 import { ageKeys, gpgKeys } from '../support/stores.js';
 import { expectSameTree, mutate } from '../support/tree.js';
-
-const P = ['-p', 'home-'];
-const day = (number) => `home-202401${String(number).padStart(2, '0')}-120000`;
-
-function withDays(...days) {
-  const pair = makePair();
-  for (const number of days) {
-    sh`head -c 200K /dev/urandom > ${pair.home}/day${number}`;
-    snapshot(pair.home, `${pair.folder}/${day(number)}`);
-  }
-  const directory = scratch();
-  return { ...pair, directory, raw: `raw://${directory}` };
-}
+import { day, P, withDays } from './days.js';
 
 test('an archive is a compressed send stream with a manifest', async () => {
   const { home, folder, directory, raw } = withDays(1, 2);

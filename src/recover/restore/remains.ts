@@ -57,9 +57,13 @@ async function receiveRemains(
         return finish(result, sourceFailure);
       },
     };
-    const { arrivals, passedBytes } = await carry(open, [async () => leg], { signal: context.signal, onProgress });
+    const { arrivals, passedBytes, sourceFailure } = await carry(open, [async () => leg], {
+      signal: context.signal,
+      onProgress,
+    });
     const [{ receipt, failure } = {}] = arrivals;
     if (!receipt) throw failure;
+    if (sourceFailure?.code === 'FORBIDDEN') throw sourceFailure;
     const streamBytes = (earlier?.streamBytes ?? 0) + passedBytes;
     return { path: join(bench.path, name), gaps, streamBytes, skippedXattrs: receipt.skippedXattrs };
   });

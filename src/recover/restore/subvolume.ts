@@ -13,6 +13,7 @@ import { renameWithoutReplacing } from '../../native/system.js';
 import { chooseNested, type Members } from '../../series/nested/members.js';
 import { dropOrphanedBases, noteRestoreIn, RESTORE_BASE_PREFIX } from '../../series/restore-base.js';
 import type { Flagged } from '../../series/side-records.js';
+import { isDamage } from '../fetch.js';
 import { routeTo } from '../route.js';
 import { Workbench } from '../workbench.js';
 import { checkArchives } from './archives.js';
@@ -165,7 +166,7 @@ export async function restoreSubvolume(restoring: Restoring): Promise<void> {
   // A broken chain is found before anything is fetched.
   for (const { entry, series } of request.salvage || !catalog.target.isChained ? [] : wanted.keys()) {
     await withCleanup(async (step) => routeTo(catalog, entry, series, localCopyFor(restoring, bench.fd, step))).catch(
-      (thrown) => Promise.reject(asError(thrown).withHint(SALVAGE_HINT)),
+      (thrown) => Promise.reject(isDamage(asError(thrown)) ? asError(thrown).withHint(SALVAGE_HINT) : thrown),
     );
   }
   await builder.addAll(wanted);

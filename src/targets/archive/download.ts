@@ -87,7 +87,7 @@ async function decodePart(
   });
   closeSync(pipeline.input);
   const theirs = await pipeline.failure();
-  const failure = ours && ours.errno !== 'EPIPE' ? ours : (theirs ?? ours);
+  const failure = ours && ours.errno !== 'EPIPE' && theirs?.code !== 'FORBIDDEN' ? ours : (theirs ?? ours);
   if (failure) throw failure;
 }
 
@@ -111,7 +111,8 @@ export async function openArchive(
       // A wrong key is no damage.
       const isDamaged = async (): Promise<boolean> =>
         (await findDamagedFiles(store, { parts: [files], defects: defectsOf(files) }, signal)).length > 0;
-      if (failure && !(salvage && failure.errno !== 'EPIPE' && (await isDamaged()))) throw failure;
+      const mayGoOn = salvage && failure?.errno !== 'EPIPE' && failure?.code !== 'FORBIDDEN';
+      if (failure && !(mayGoOn && (await isDamaged()))) throw failure;
     }
   }).finally(() => closeSync(pipe.write));
   const finish: SourceLeg['finish'] = async (failure, abandoned) => {

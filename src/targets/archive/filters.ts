@@ -15,7 +15,7 @@ export interface Filter {
   /** The command names each by `inheritedPath`. */
   keyFiles?: readonly KeyFile[];
   env?: ProgramOptions['env'];
-  /** Looks at what it said, and may turn a success into a failure. */
+  /** Looks at what it said, and may throw. */
   review?(result: ProgramResult): ProgramResult;
 }
 

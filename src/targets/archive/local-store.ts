@@ -1,17 +1,17 @@
-import { closeSync, fsync, mkdirSync, openSync, renameSync, statfsSync, statSync } from 'node:fs';
+import { closeSync, fsync, mkdirSync, openSync, realpathSync, renameSync, statSync } from 'node:fs';
 import { join } from 'node:path';
 import { promisify } from 'node:util';
 import { syncDirectory } from '../../base/files.js';
 import { type Lock, PRIVATE_FOLDER } from '../../hosts/host.js';
 import type { LocalHost } from '../../hosts/local/local-host.js';
+import { readMounts } from '../../hosts/local/probe.js';
+import { mountOf } from '../../hosts/mount-table.js';
 import { dropCache } from '../../native/system.js';
 import type { TargetConfig } from '../../plan/job.js';
 import type { SpaceInfo } from '../../plan/space.js';
 import { requirePresent, siteOf } from '../presence.js';
 import type { TargetSite } from '../target.js';
 import { type FileLink, LOCK_FILE, type Store } from './store.js';
-
-const FAT_MAGIC = 0x4d44;
 
 export class LocalStore implements Store {
   constructor(
@@ -42,7 +42,7 @@ export class LocalStore implements Store {
   remove = (names: string[], unflushed?: boolean): Promise<void> =>
     this.host.removeFiles(names.map(this.pathOf), unflushed);
   space = (): Promise<SpaceInfo> => this.host.space(this.directory, undefined);
-  isFat = async (): Promise<boolean> => statfsSync(this.directory).type === FAT_MAGIC;
+  filesystemType = async (): Promise<string | undefined> => mountOf(realpathSync(this.directory), readMounts())?.type;
 
   async list(folder: string, start = ''): Promise<Map<string, number>> {
     const sizes = new Map<string, number>();

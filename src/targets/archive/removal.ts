@@ -4,7 +4,7 @@ import { readState, stateText } from '../../base/state-file.js';
 import { PRIVATE_FOLDER } from '../../hosts/host.js';
 import { type Archive, filesOf } from './inventory/archive.js';
 import { MANIFEST } from './manifest.js';
-import { parsePartFile } from './names.js';
+import { manifestOfStem, parsePartFile } from './names.js';
 import { inPrivateFolder, removeIfAllowed, type Store } from './store.js';
 import { notedUploads } from './upload/notes.js';
 
@@ -60,13 +60,16 @@ export class Remover {
   private async removeFiles(archive: Archive): Promise<void> {
     const { store } = this;
     const { manifest, manifestFile = '' } = archive;
+    const files = filesOf(archive);
     const own = store.writesInPlace ? [...(await store.list(PRIVATE_FOLDER)).keys()] : [];
+    const isOfIt = (stem: string | undefined): boolean => stem !== undefined && manifestOfStem(stem) === manifestFile;
+    const notes = notedUploads(own).flatMap((upload) => (isOfIt(upload.stem) ? upload.notes : []));
+    // A key that may not delete has left its notes, and perhaps the parts of other tries.
+    const present = notes.length > 0 ? [...(await store.list('')).keys()] : [];
+    await store.remove(present.filter((file) => isOfIt(parsePartFile(file)?.stem) && !files.includes(file)));
     const record = inPrivateFolder(manifestFile + REMOVING_SUFFIX);
     if (manifest) await this.hide(archive, record, own);
-    const files = filesOf(archive);
     await store.remove(manifest ? files : [...files, manifestFile]);
-    const stem = parsePartFile(files[0] ?? '')?.stem;
-    const notes = notedUploads(own).find((upload) => upload.stem === stem)?.notes ?? [];
     await store.remove([...notes.map(inPrivateFolder), record]);
   }
 

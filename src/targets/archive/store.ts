@@ -33,8 +33,8 @@ export interface Store {
   /** With `pastDamage`, zeros stand in for what the store's disk cannot give, where that can be arranged. */
   download(name: string, signal: AbortSignal, pastDamage?: boolean): Promise<FileLink>;
   space(): Promise<SpaceInfo | undefined>;
-  /** Whether its filesystem is known to take no file of 4 GiB. */
-  isFat?(): Promise<boolean>;
+  /** As a mount table names it. */
+  filesystemType?(): Promise<string | undefined>;
   /** Throws COLD_STORAGE, which names them all, if any of these files must be thawed before it can be read. */
   requireThawed?(names: string[]): Promise<void>;
 }

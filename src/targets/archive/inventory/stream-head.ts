@@ -49,7 +49,7 @@ export async function readStreamHead({ spec, finish }: ArchiveStream, signal: Ab
     .then(() => parseStreamHead(readFileSync(`/dev/fd/${to}`)))
     .catch(() => undefined)
     .finally(() => closeSync(to));
-  const failure = new SnapferryError('STREAM_CORRUPT', 'it does not begin as a send stream');
+  const failure = new SnapferryError('DAMAGED', 'it does not begin as a send stream');
   await finish(failure, head !== undefined);
   if (!head) throw failure;
   return head;

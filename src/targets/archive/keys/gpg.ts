@@ -40,8 +40,9 @@ export async function gpgKeyIds({ command }: Filter): Promise<string[]> {
 
 /** `gpg --decrypt` also unpacks a message that was never encrypted, which anybody can make. */
 function requireDecryption(result: ProgramResult): ProgramResult {
-  if (result.status === 0 && !result.stderr.includes('[GNUPG:] DECRYPTION_OKAY'))
-    return { ...result, status: 1, stderr: 'the file is named as if it were encrypted, and is not' };
+  const said = (word: string): boolean => result.stderr.includes(`[GNUPG:] ${word}`);
+  if (result.status === 0 ? !said('DECRYPTION_OKAY') : said('PLAINTEXT ') && !said('DECRYPTION_INFO'))
+    throw new SnapferryError('FORBIDDEN', 'a file is named as if it were encrypted with gpg, and is not');
   return { ...result, stderr: result.stderr.replace(/^\[GNUPG:\].*\n?/gm, '').trim() };
 }
 

@@ -77,13 +77,7 @@ export class RcloneCommand {
     });
   }
 
-  failureFor(result: ProgramResult): SnapferryError {
-    const names = this.operands.flatMap((operand) => operand.split(/[:/]/));
-    return rcloneFailure(
-      result,
-      names.toSorted((one, other) => other.length - one.length),
-    );
-  }
+  failureFor = (result: ProgramResult): SnapferryError => rcloneFailure(result, this.operands);
 
   /** Undefined if what it was to read is not there. */
   async output(stallMs?: number): Promise<string | undefined> {

@@ -28,11 +28,12 @@ const REFUSED = anyOf(
 
 export const lacksNetwork = ({ message }: SnapferryError): boolean => NO_NETWORK.test(message);
 
-/** `names` are the user's words, which rclone may repeat. */
-export function rcloneFailure(result: ProgramResult, names: readonly string[] = []): SnapferryError {
+/** `paths` are the user's words, whose parts rclone may repeat. */
+export function rcloneFailure(result: ProgramResult, paths: readonly string[]): SnapferryError {
   const failure = programFailure('rclone', result);
-  const said = names.reduce((text, name) => (name.length > 3 ? text.replaceAll(name, '') : text), result.stderr);
-  if (COLD.test(said)) return new SnapferryError('COLD_STORAGE', failure.message);
+  if (COLD.test(result.stderr)) return new SnapferryError('COLD_STORAGE', failure.message);
+  const names = new Set(paths.flatMap((path) => path.split(/[:/]/)));
+  const said = result.stderr.replace(/[^\s:/"]+/g, (word) => (names.has(word) && /\D/.test(word) ? '' : word));
   if (failure.code !== 'COMMAND_FAILED') return failure;
   if (result.status === TEMPORARY_ERROR || NO_NETWORK.test(said) || PASSING.test(said))
     return new SnapferryError('LINK_LOST', failure.message);

@@ -160,9 +160,11 @@ export class RcloneStore implements Store {
     const pipe = makePipe('write');
     const command = this.start(['rcat'], [this.root + name], { signal, stdin: pipe.read, env: ONLY_ADDING });
     closeSync(pipe.read);
-    const finish = (): Promise<void> => {
+    const finish = async (): Promise<void> => {
       closeSync(pipe.write);
-      return command.success(this.stallMs);
+      const failure = await failureOf(() => command.success(this.stallMs));
+      // rclone 1.60 reads the details of what it sent in chunks, whatever it is told. The size is checked later.
+      if (failure && !(failure.code === 'FORBIDDEN' && (await this.list('', name)).has(name))) throw failure;
     };
     // At the end of its input, rclone would store what it has as if that were all.
     const abort = async (): Promise<void> => {
@@ -182,9 +184,10 @@ export class RcloneStore implements Store {
       closeSync(pipe.read);
       const result = await command.result();
       if (result.status === 0) return;
-      // Later versions give their reason only for a path.
-      if (!result.stderr) await this.start(['cat', '--count', '1'], [this.root + name]).success(this.stallMs);
-      const failure = command.failureFor(result);
+      // It may give its reason only for a path.
+      const askAgain = (): Promise<void> =>
+        this.start(['cat', '--count', '1'], [this.root + name]).success(this.stallMs);
+      const failure = (result.stderr ? undefined : await failureOf(askAgain)) ?? command.failureFor(result);
       throw failure.code === 'COLD_STORAGE' ? mustThaw(this.remote, [name], failure) : failure;
     };
     const abort = async (): Promise<void> => {

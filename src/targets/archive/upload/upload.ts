@@ -20,6 +20,9 @@ import { Staged } from './staged.js';
 const LARGEST_PART_ON_FAT = 4000 * MIB;
 const FAT_LIMIT = 4096 * MIB;
 
+const isOnFat = async (store: Store): Promise<boolean> =>
+  /^(vfat|msdos|msdosfs|fuse\.fusefat)$/.test((await store.filesystemType?.()) ?? '');
+
 type Content = Pick<Manifest, 'encodings' | 'recipients' | 'stream_version' | 'stream_bytes'>;
 
 /** Writes one archive to a store, in parts. */
@@ -164,7 +167,7 @@ export class Upload {
 
   /** In place of a stream: the parts of an archive in another store, byte for byte. */
   async copy(from: Store, original: Manifest, onProgress?: (bytes: number) => void): Promise<Receipt> {
-    if (original.parts.some(({ size = 0 }) => size >= FAT_LIMIT) && (await this.store.isFat?.()))
+    if (original.parts.some(({ size = 0 }) => size >= FAT_LIMIT) && (await isOnFat(this.store)))
       throw new SnapferryError('UNSUPPORTED', 'it has a part of 4 GiB or more, which FAT cannot hold', {
         hint: 'With an identity and a recipient, the copy is cut into parts anew.',
       });
@@ -192,7 +195,7 @@ export class Upload {
   async start(codec: Codec): Promise<SinkLeg> {
     const { snapshot, parent, format } = this.delivery;
     const { compress, encrypt, partBytes: wanted } = codec.settings;
-    const partBytes = wanted > LARGEST_PART_ON_FAT && (await this.store.isFat?.()) ? LARGEST_PART_ON_FAT : wanted;
+    const partBytes = wanted > LARGEST_PART_ON_FAT && (await isOnFat(this.store)) ? LARGEST_PART_ON_FAT : wanted;
     const { filters, endings: encodings, recipients } = await codec.encoding();
     const identities = [identityOf(snapshot.lineage), parent && identityOf(parent.snapshot.lineage)];
     const earlier = await this.place([...identities, format, compress, encrypt, partBytes], { encodings, recipients });
