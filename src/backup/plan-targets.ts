@@ -170,7 +170,8 @@ async function planOne(run: SeriesRun, open: OpenTarget): Promise<PlannedTarget>
   for (const { name } of unwanted)
     run.context.log.debug(`Not sending ${name}: the policy of ${target.label} would delete it`);
   for (const { snapshot, by } of blocked) reportBlocked(run, open, snapshot, by);
-  const useless = sends && uselessNewest(run, open, holdings);
+  // What is still to be sent may be the missing link.
+  const useless = sends && missing.length === 0 && !run.series.isGone && uselessNewest(run, open, holdings);
   if (useless) fail(run, target.label, brokenArchive(useless.name, target.label));
   const history = missing.length > 0 ? holdings.history(missing) : [];
   for (const snapshot of missing) if (snapshot.copyAs) await makeCopy(run, snapshot, snapshot.copyAs);

@@ -3,6 +3,7 @@ import { expect, test, vi } from 'vitest';
 import { SILENT } from '../../src/base/context.js';
 import { readKnownTarget } from '../../src/series/known-targets.js';
 import { foldersWithRestores } from '../../src/series/restore-base.js';
+import { LocalCopies } from '../../src/targets/archive/rclone/copies.js';
 import { json, succeed } from '../support/cli.js';
 import { makeDisk, makePair, onCleanup, scratch, shown, snapshot, visible } from '../support/disk.js';
 import { dropRecords } from '../support/pasts.js';
@@ -87,6 +88,24 @@ test("version 1's unfinished upload is cleared away, and its record of skipped x
   await succeed('-S', '--skip-xattr', 'system.posix_acl_access', '-p', 'home-', home, dest);
   sh`rm ${dest}/.snapferry/*.skipped-xattrs.json; cp ${V1}/skipped/* ${dest}/.snapferry`;
   await succeed('verify', '--level', 'full', dest);
+});
+
+test("version 1's unfinished upload in place is no archive, and is cleared away", async () => {
+  const { home } = makePair();
+  const directory = storeCopy();
+  sh`cp -r ${V1}/unfinished-in-place/. ${directory}`;
+  expect((await succeed('verify', `raw://${directory}`)).backups).toHaveLength(4);
+  const [first] = visible(`${V1}/unfinished-in-place`);
+  await succeed('--adopt', '-p', 'home-', home, `rclone::local:${directory}`);
+  expect(sh`ls -AR ${directory}`).not.toContain(first.replace('.btrfs.zst', ''));
+});
+
+test("version 1's copies of a bucket's small files are still found", () => {
+  vi.stubEnv('SNAPFERRY_STATE_DIR', `${V1}/state`);
+  onCleanup(vi.unstubAllEnvs);
+  const text = readFileSync(`${V1}/store/.snapferry/identity.json`, 'utf8');
+  const copyOf = (md5) => new LocalCopies('s3:bucket/home').matching('.snapferry/identity.json', text.length, md5);
+  expect([copyOf(sh`printf %s ${text} | md5sum`.slice(0, 32)), copyOf('0'.repeat(32))]).toEqual([text, undefined]);
 });
 
 test("version 1's records order a store against its names, and say what belongs to a backup", async () => {

@@ -40,8 +40,9 @@ export function rcloneFailure(result: ProgramResult, paths: readonly string[]): 
   return REFUSED.test(said) ? new SnapferryError('FORBIDDEN', failure.message) : failure;
 }
 
-/** A pattern for rclone's filters that takes in all parts of the file's archive. */
+/** A pattern for rclone's filters that takes in what will be needed next: the other parts, or the other small files. */
 function patternFor(file: string): string {
+  if (file.endsWith('.json')) return '*.json';
   const part = parsePartFile(file);
   const start = part ? partFile({ ...part, number: undefined, retry: undefined }) : file;
   return `/${start.replace(/[\\*?[\]{}]/g, '\\$&')}${part ? '*' : ''}`;
