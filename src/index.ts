@@ -32,7 +32,8 @@ export type RestoreOptions = { backups: string; to: string } & RestoreRequest & 
 
 async function withHooks<T>({ signal, onProgress, log }: Hooks, work: (context: Context) => Promise<T>): Promise<T> {
   try {
-    return await work({ signal: signal ?? new AbortController().signal, onProgress, log: { ...SILENT, ...log } });
+    // Each call has a signal of its own, by which its keys are remembered.
+    return await work({ signal: AbortSignal.any(signal ? [signal] : []), onProgress, log: { ...SILENT, ...log } });
   } catch (thrown) {
     throw asError(thrown);
   }
