@@ -56,3 +56,48 @@ export function withCleanup<T>(work: (cleanup: Cleanup) => Promise<T>): Promise<
     return result;
   });
 }
+
+/** Lets so many in at a time, in the order in which they came. */
+export class Turnstile {
+  private readonly waiting: (() => void)[] = [];
+
+  constructor(private room: number) {}
+
+  async pass<T>(work: () => Promise<T>): Promise<T> {
+    if (this.room > 0) this.room--;
+    else await new Promise<void>((resolve) => this.waiting.push(resolve));
+    try {
+      return await work();
+    } finally {
+      const next = this.waiting.shift();
+      if (next) next();
+      else this.room++;
+    }
+  }
+}
+
+/** Like `cached`, but a lost link fails only the caller that met it. The others, waiting or later, try for themselves. */
+export async function cachedUnlessLost<Key, Value>(
+  cache: {
+    get(key: Key): Promise<Value> | undefined;
+    set(key: Key, value: Promise<Value>): unknown;
+    delete(key: Key): unknown;
+  },
+  key: Key,
+  make: () => Promise<Value>,
+): Promise<Value> {
+  const isLost = (thrown: unknown): boolean => asError(thrown).code === 'LINK_LOST';
+  for (let known = cache.get(key); known; known = cache.get(key)) {
+    try {
+      return await known;
+    } catch (thrown) {
+      if (!isLost(thrown)) throw thrown;
+    }
+  }
+  const made = make().catch((thrown) => {
+    if (isLost(thrown)) cache.delete(key);
+    throw thrown;
+  });
+  cache.set(key, made);
+  return made;
+}

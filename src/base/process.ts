@@ -11,6 +11,10 @@ export interface ProgramOptions {
   signal?: AbortSignal | undefined;
   /** A descriptor, or what to write to it. By default nothing. */
   stdin?: number | string | Buffer | undefined;
+  /** In place of `stdin`: the caller writes to the child's as it goes. */
+  keepsInputOpen?: boolean | undefined;
+  /** If stderr has this text, only what follows it is kept. */
+  stderrAfter?: string | undefined;
   /** A descriptor. By default the output is collected. */
   stdout?: number | undefined;
   /** Descriptors that it gets as 3, 4 and so on. */
@@ -34,10 +38,13 @@ export interface RunningProgram {
   /** Rejects only if the program could not be started. */
   result: Promise<ProgramResult>;
   stop(signal?: NodeJS.Signals): void;
+  isAlive(): boolean;
+  /** Drops what stderr has had so far. */
+  forgetStderr(): void;
 }
 
-const STDERR_KEPT = 8192;
-const MAX_OUTPUT_BYTES = 256 * 2 ** 20;
+export const STDERR_KEPT = 8192;
+export const MAX_OUTPUT_BYTES = 256 * 2 ** 20;
 // A daemon that the program left behind can hold its pipes open for ever.
 const PIPE_GRACE_MS = 1000;
 const OWN_STOP_GRACE_MS = 2000;
@@ -56,17 +63,18 @@ async function awaitOwnStop(status: number, signal: AbortSignal): Promise<void> 
 }
 
 export function startProgram(program: string, args: readonly string[], options: ProgramOptions = {}): RunningProgram {
-  const { stdin, signal, detached } = options;
+  const { stdin, signal, detached, keepsInputOpen, stderrAfter } = options;
   const stdio: StdioOptions = [
-    typeof stdin === 'number' ? stdin : stdin === undefined ? 'ignore' : 'pipe',
+    typeof stdin === 'number' ? stdin : stdin === undefined && !keepsInputOpen ? 'ignore' : 'pipe',
     options.stdout ?? 'pipe',
     'pipe',
     ...(options.files ?? []),
   ];
   const child = spawn(program, args, { stdio, detached, env: { ...process.env, ...options.env } });
   let stoppedByUs = false;
+  const isAlive = (): boolean => child.exitCode === null && child.signalCode === null;
   const stop = (name: NodeJS.Signals = 'SIGTERM'): void => {
-    if (child.pid === undefined || child.exitCode !== null || child.signalCode !== null) return;
+    if (child.pid === undefined || !isAlive()) return;
     stoppedByUs = true;
     process.kill(detached ? -child.pid : child.pid, name);
   };
@@ -84,10 +92,12 @@ export function startProgram(program: string, args: readonly string[], options: 
     else chunks.push(chunk);
   });
   child.stderr?.setEncoding('utf8').on('data', (text: string) => {
-    stderr = (stderr + text).slice(-STDERR_KEPT);
+    const all = stderr + text;
+    stderr = (stderrAfter ? (all.split(stderrAfter).at(-1) ?? '') : all).slice(-STDERR_KEPT);
   });
   // A program that stops reading says why by its status.
-  child.stdin?.on('error', () => {}).end(stdin);
+  child.stdin?.on('error', () => {});
+  if (!keepsInputOpen) child.stdin?.end(stdin);
 
   const result = new Promise<ProgramResult>((resolve, reject) => {
     child.on('error', (cause: NodeJS.ErrnoException) => {
@@ -104,7 +114,10 @@ export function startProgram(program: string, args: readonly string[], options: 
   });
   // The caller may look at it only later.
   result.catch(() => {});
-  return { child, result, stop };
+  const forgetStderr = (): void => {
+    stderr = '';
+  };
+  return { child, result, stop, isAlive, forgetStderr };
 }
 
 export function programFailure(what: string, { status, stderr }: ProgramResult): SnapferryError {

@@ -83,13 +83,14 @@ export function overlay<T extends object>(
   return { ...base, ...Object.fromEntries(defined) };
 }
 
-function applySshFlags(ssh: SshSettings, flags: SshFlags & Pick<JobFlags, 'compress'>): SshSettings {
+function applySshFlags(ssh: SshSettings, flags: SshFlags & Pick<JobFlags, 'compress' | 'retries'>): SshSettings {
   const options = [...(flags.sshOpt ?? []), ...ssh.options];
   return overlay(ssh, {
     options,
     key: flags.sshKey,
     sudo: flags.sshSudo,
     serve: flags.sshServe,
+    retries: flags.retries,
     compress: flags.compress && flags.compress !== 'none',
   });
 }

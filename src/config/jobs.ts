@@ -184,11 +184,14 @@ export function jobFrom(volume: VolumeTable, global: GlobalTable, remarks: Remar
       remarks.warn([key], `it has no effect ${isStore ? 'with' : 'without'} source = "store"`);
   const directory = isStore ? undefined : table.snapshot_dir;
   const retention = [global.retention, volume.retention];
+  const withRetries = (ssh: SshSettings): SshSettings => overlay(ssh, { retries: global.retries });
   return overlay<Job>(
     { ...DEFAULT_JOB, source },
     {
-      ssh: sshFrom(volume),
-      targets: volume.targets?.map((target, index) => targetFrom(target, retention, under(remarks, 'targets', index))),
+      ssh: withRetries(sshFrom(volume)),
+      targets: volume.targets
+        ?.map((target, index) => targetFrom(target, retention, under(remarks, 'targets', index)))
+        .map((target) => ({ ...target, ssh: withRetries(target.ssh) })),
       layout: volume.source,
       mayBeStore: volume.take_snapshots === false && volume.targets !== undefined,
       // The defaults are made for snapshots, and must not thin out backups unasked.

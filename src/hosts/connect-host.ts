@@ -1,20 +1,55 @@
-import { SnapferryError } from '../base/errors.js';
+import { asError, isInterruption, SnapferryError } from '../base/errors.js';
 import type { Host } from './host.js';
 import { ServeSession } from './serve/client-session.js';
 import { ServeHost } from './serve/serve-host.js';
 import type { SshConnection } from './ssh/connection.js';
+import { SECURE_PATH_HINT, SERVE_FROM_OWN_PATH, whySudoHasNoServe } from './ssh/sudo.js';
+
+interface NoServe {
+  reason: string;
+  /** The user has snapferry there, and sudo is in the way. */
+  isOutOfReach?: boolean;
+}
+
+async function openServe(connection: SshConnection): Promise<ServeSession | NoServe> {
+  const { sudo, serve } = connection.settings;
+  if (serve === 'never') return { reason: 'not asked for' };
+  // A forced command may check for exactly these words.
+  const usual = await ServeSession.open(connection, `${sudo ? 'sudo -n ' : ''}snapferry serve`);
+  if (typeof usual !== 'string') return usual;
+  if (!sudo) return { reason: usual };
+
+  const { RemoteShell } = await import('./ssh/remote-shell.js');
+  const facts = await RemoteShell.askSudo(connection).catch((thrown) =>
+    isInterruption(asError(thrown)) ? Promise.reject(thrown) : undefined,
+  );
+  if (!facts?.snapferry) return { reason: usual };
+  let said: string | undefined;
+  for (const command of SERVE_FROM_OWN_PATH) {
+    const session = await ServeSession.open(connection, command);
+    if (typeof session !== 'string') return session;
+    said ??= session;
+  }
+  return { reason: whySudoHasNoServe(facts.snapferry, said ?? usual), isOutOfReach: true };
+}
 
 /** Uses snapferry on the far side if it answers, and btrfs-progs otherwise. */
 export async function connectHost(connection: SshConnection): Promise<Host> {
   const { settings, context, urlPrefix } = connection;
-  const session = settings.serve === 'never' ? 'not asked for' : await ServeSession.open(connection);
-  if (typeof session !== 'string') {
+  const opened = await openServe(connection);
+  if (opened instanceof ServeSession) {
     context.log.debug(`${urlPrefix} has snapferry`);
-    return new ServeHost(connection, session);
+    return new ServeHost(connection, opened);
   }
-  if (settings.serve === 'always')
-    throw new SnapferryError('MISSING_PROGRAM', `snapferry does not run on ${urlPrefix}: ${session}`);
-  context.log.debug(`Using btrfs-progs on ${urlPrefix}; snapferry there: ${session}`);
+  const { reason, isOutOfReach } = opened;
+  const noServe = `snapferry does not run on ${urlPrefix}: ${reason}`;
+  const hint = settings.sudo ? SECURE_PATH_HINT : undefined;
+  if (settings.serve === 'always') throw new SnapferryError('MISSING_PROGRAM', noServe, { hint });
+  context.log[isOutOfReach ? 'info' : 'debug'](`Using btrfs-progs on ${urlPrefix}; snapferry there: ${reason}`);
   const { ProgsHost } = await import('./progs/progs-host.js');
-  return ProgsHost.connect(connection);
+  return ProgsHost.connect(connection).catch((thrown) => {
+    const failure = asError(thrown);
+    if (!isOutOfReach || isInterruption(failure)) throw failure;
+    throw new SnapferryError(failure.code, `${noServe}. Nor does btrfs-progs: ${failure.message}`, { hint });
+  });
 }

@@ -1,4 +1,4 @@
-import { Cleanup } from '../base/async.js';
+import { Cleanup, cachedUnlessLost } from '../base/async.js';
 import { cached } from '../base/collections.js';
 import type { Context } from '../base/context.js';
 import type { SshSettings } from '../plan/job.js';
@@ -7,6 +7,15 @@ import type { Host } from './host.js';
 import { LocalHost } from './local/local-host.js';
 import { SharedLocks } from './locks.js';
 import type { SshConnection } from './ssh/connection.js';
+import type { Doorway } from './ssh/doorway.js';
+
+/** The same for all who reach one sshd, as whichever user. */
+const serverKey = ({ host, port }: SshHost, { options }: SshSettings): string =>
+  JSON.stringify([host, port, options.filter((option) => /^(HostName|Port|Proxy)/i.test(option))]);
+
+/** The same for all who can share a login. Compression is chosen for each stream. */
+const loginKey = (address: SshHost, { compress: _, ...settings }: SshSettings): string =>
+  JSON.stringify([address, settings]);
 
 /** The machines that one invocation talks to. Each is connected to once, on first use. */
 export class Connections {
@@ -16,19 +25,24 @@ export class Connections {
   readonly cleanup = new Cleanup();
   private readonly connections = new Map<string, Promise<SshConnection>>();
   private readonly hosts = new Map<string, Promise<Host>>();
+  private readonly doorways = new Map<string, Doorway>();
 
   constructor(readonly context: Context) {}
 
   connection(address: SshHost, settings: SshSettings): Promise<SshConnection> {
-    return cached(this.connections, JSON.stringify([address, settings]), async () => {
-      const { SshConnection } = await import('./ssh/connection.js');
-      return new SshConnection(address, settings, this.context);
+    return cached(this.connections, loginKey(address, settings), async () => {
+      const [{ SshConnection }, { Doorway }] = await Promise.all([
+        import('./ssh/connection.js'),
+        import('./ssh/doorway.js'),
+      ]);
+      const doorway = cached(this.doorways, serverKey(address, settings), () => new Doorway(this.context));
+      return new SshConnection(address, settings, this.context, doorway);
     });
   }
 
   async host(address: SshHost | undefined, settings: SshSettings): Promise<Host> {
     if (!address) return this.local;
-    return cached(this.hosts, JSON.stringify([address, settings]), async () => {
+    return cachedUnlessLost(this.hosts, loginKey(address, settings), async () => {
       const { connectHost } = await import('./connect-host.js');
       return connectHost(await this.connection(address, settings));
     });

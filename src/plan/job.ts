@@ -13,7 +13,11 @@ export interface SshSettings {
   serve: 'auto' | 'always' | 'never';
   /** zstd on the wire. */
   compress: boolean;
+  /** How often a connection that drops is tried again. */
+  retries?: number | undefined;
 }
+
+export const DEFAULT_RETRIES = 3;
 
 export const ARCHIVE_COMPRESSIONS = ['zstd', 'gzip', 'xz', 'none'] as const;
 
@@ -142,7 +146,7 @@ export const DEFAULT_JOB: Omit<Job, 'source'> = {
     checkSpace: true,
     safetyMarginPercent: 10,
     parallelTargets: 3,
-    retries: 3,
+    retries: DEFAULT_RETRIES,
     stallSeconds: 900,
     timeoutSeconds: 0,
     checkpointBytes: 4 * 2 ** 30,

@@ -196,7 +196,7 @@ test('an unknown host key is refused, and an unreachable host stops no other tar
     code: 'FORBIDDEN',
     message: expect.stringContaining('host key'),
   });
-  expect(await json(server.flags, home, server.url('/x', await freePort()), dest)).toMatchObject({
+  expect(await json(server.flags, '--retries', 0, home, server.url('/x', await freePort()), dest)).toMatchObject({
     status: 3,
     errors: [{ code: 'LINK_LOST' }],
   });

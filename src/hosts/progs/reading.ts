@@ -5,7 +5,8 @@ import { rawName } from '../../base/raw-names.js';
 import { printable, shellQuote as q } from '../../base/text.js';
 import { DAMAGED_METADATA, type Finding, UNREADABLE_DATA, withRanges } from '../../native/recovery.js';
 import { digestOf, type Gap, type RangeFacts, type Wanted } from '../../native/salvage.js';
-import { type RemoteShell, uncacheCommand } from '../ssh/remote-shell.js';
+import { uncacheCommand } from '../ssh/portable.js';
+import type { RemoteShell } from '../ssh/remote-shell.js';
 import { parseStat, STAT_COMMAND } from './output.js';
 
 // Reads the files of backups with only a shell, and from the disk, not from the page cache.

@@ -18,7 +18,7 @@ import {
   type StreamRequest,
   stallMs,
 } from '../host.js';
-import type { Channel } from '../ssh/connection.js';
+import type { Channel } from '../ssh/channel.js';
 import type { RemoteShell } from '../ssh/remote-shell.js';
 import { parseRootXattrs } from './output.js';
 import { INNER_STAGING, type ReceiveView, receiveThrough } from './receive-view.js';

@@ -1,7 +1,9 @@
 import { writeSync } from 'node:fs';
 import { asError, failureOf, isInterruption, SnapferryError } from '../../base/errors.js';
 import { type IoOptions, readMessage, readUntil, writeAll } from '../../native/system.js';
-import type { Channel, SshConnection } from '../ssh/connection.js';
+import { Channel } from '../ssh/channel.js';
+import type { SshConnection } from '../ssh/connection.js';
+import { closingLines, isLinkFailure } from '../ssh/failures.js';
 import { decodeMessage, encodeMessage, frame, REPLY_LIMIT, REQUEST_LIMIT } from './messages.js';
 import {
   type Arguments,
@@ -22,18 +24,26 @@ export class ServeSession {
   private constructor(
     private readonly connection: SshConnection,
     readonly channel: Channel,
+    /** What started it, and will start another. */
+    readonly command: string,
   ) {}
 
   /** If snapferry does not answer although ssh works, returns why. A forced command answers whatever is asked for. */
-  static async open(connection: SshConnection, { sharedOnly = false } = {}): Promise<ServeSession | string> {
-    const { settings, context } = connection;
-    const channel = connection.open(`${settings.sudo ? 'sudo -n ' : ''}snapferry serve`, sharedOnly);
-    const session = new ServeSession(connection, channel);
-    const options = { signal: context.signal };
+  static open(connection: SshConnection, command: string, { sharedOnly = false } = {}): Promise<ServeSession | string> {
+    return connection.begin(
+      (start) => new ServeSession(connection, new Channel(start, command), command).greet(),
+      sharedOnly,
+    );
+  }
+
+  private async greet(): Promise<ServeSession | string> {
+    const { connection, channel } = this;
+    const options = { signal: connection.context.signal };
     try {
       if ((await readUntil(channel.output, GREETING, BANNER_LIMIT, options)).endsWith(GREETING)) {
-        const { versions } = checked(HELLO, await session.read(options), 'the greeting');
-        if (versions.includes(PROTOCOL_VERSION)) return session;
+        const { versions } = checked(HELLO, await this.read(options), 'the greeting');
+        channel.forgetLoginNoise();
+        if (versions.includes(PROTOCOL_VERSION)) return this;
         await channel.close();
         return `it speaks protocol ${versions.join(', ')}, and this release speaks ${PROTOCOL_VERSION}`;
       }
@@ -42,9 +52,8 @@ export class ServeSession {
       throw thrown;
     }
     const result = await channel.close();
-    const failure = connection.failure('snapferry serve', result);
-    if (failure.code !== 'COMMAND_FAILED') throw failure;
-    return result.stderr || 'it is not installed';
+    if (isLinkFailure(result)) throw connection.startFailure('snapferry serve', result);
+    return closingLines(result) || 'it is not installed';
   }
 
   /** After this the two sides may be out of step, so the session ends. */

@@ -63,7 +63,7 @@ export class ServeHost implements Host {
   ) {
     this.urlPrefix = connection.urlPrefix;
     this.pool = new SessionPool(connection, first);
-    this.locks = new RemoteLocks((path) => this.takeLock(path), connection.context.signal);
+    this.locks = new RemoteLocks((path) => connection.request(() => this.takeLock(path)), connection.context.signal);
   }
 
   private async giveBack(session: ServeSession): Promise<void> {
@@ -83,7 +83,15 @@ export class ServeHost implements Host {
     for (const problem of problems) log.warning(`${this.urlPrefix} could not prune: ${problem}`);
   }
 
-  private async call<Name extends OperationName>(
+  private call<Name extends OperationName>(
+    op: Name,
+    args: Arguments<Name>,
+    signal?: AbortSignal,
+  ): Promise<Result<Name>> {
+    return this.connection.request(() => this.exchange(op, args, signal), signal);
+  }
+
+  private async exchange<Name extends OperationName>(
     op: Name,
     args: Arguments<Name>,
     signal?: AbortSignal,

@@ -13,6 +13,7 @@ export class SessionPool {
   readonly lockers = new WeakSet<ServeSession>();
   private readonly idle: ServeSession[];
   private readonly keepAlive: NodeJS.Timeout;
+  private readonly command: string;
   private isRefused = false;
   private isClosed = false;
 
@@ -21,6 +22,7 @@ export class SessionPool {
     first: ServeSession,
   ) {
     this.idle = [first];
+    this.command = first.command;
     this.keepAlive = setInterval(() => this.idle.map((session) => session.keepAlive()), KEEP_ALIVE_MS).unref();
   }
 
@@ -29,7 +31,7 @@ export class SessionPool {
       if (session.channel.isAlive) return session;
       await session.channel.close();
     }
-    const opened = await ServeSession.open(this.connection);
+    const opened = await ServeSession.open(this.connection, this.command);
     if (typeof opened !== 'string') return opened;
     throw new SnapferryError('LINK_LOST', `snapferry no longer answers on ${this.connection.urlPrefix}: ${opened}`);
   }
@@ -52,11 +54,11 @@ export class SessionPool {
     const idle = this.idle.find((session) => session.channel.isAlive && !this.lockers.has(session));
     if (idle && this.borrowIfIdle(idle)) return idle;
     if (this.isRefused || this.connection.running >= MOST_CHANNELS) return undefined;
-    const opened = await ServeSession.open(this.connection, { sharedOnly: true }).catch(String);
+    const opened = await ServeSession.open(this.connection, this.command, { sharedOnly: true }).catch(String);
     if (typeof opened !== 'string') return opened;
     this.connection.context.log.debug(`${this.connection.urlPrefix} gives no further channel: ${opened}`);
     // Asking again would only fill the server's log.
-    this.isRefused ||= opened.includes('refused');
+    this.isRefused ||= opened.includes('Session open refused by peer');
     return undefined;
   }
 

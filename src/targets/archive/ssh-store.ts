@@ -1,10 +1,11 @@
 import { join } from 'node:path';
 import { shellQuote as q } from '../../base/text.js';
 import type { Lock } from '../../hosts/host.js';
-import type { Channel } from '../../hosts/ssh/connection.js';
+import type { Channel } from '../../hosts/ssh/channel.js';
+import { uncacheCommand } from '../../hosts/ssh/portable.js';
 import { RemoteFiles } from '../../hosts/ssh/remote-files.js';
 import { RemoteLocks } from '../../hosts/ssh/remote-locks.js';
-import { type RemoteShell, uncacheCommand } from '../../hosts/ssh/remote-shell.js';
+import type { RemoteShell } from '../../hosts/ssh/remote-shell.js';
 import { readUntil } from '../../native/system.js';
 import type { TargetConfig } from '../../plan/job.js';
 import { plainSpace, type SpaceInfo } from '../../plan/space.js';
