@@ -1,3 +1,5 @@
+import { shellQuote as q } from '../../base/text.js';
+
 // Shell for hosts with any POSIX tools: GNU's, busybox or a BSD's. They may be in a chroot, with no /proc and no /dev/null.
 
 /**
@@ -25,13 +27,32 @@ flush() {
 /** Drops a file from the page cache, where dd can. `word` is quoted already. */
 export const uncacheCommand = (word: string): string => `ignored=$(dd if=${word} iflag=nocache count=0 2>&1) || :`;
 
-/** The variables that would make ls print sizes or names in another way. */
-export const PLAIN_LS = 'unset BLOCK_SIZE LS_BLOCK_SIZE BLOCKSIZE QUOTING_STYLE CLICOLOR CLICOLOR_FORCE';
+/** These would make ls print sizes or names in another way. */
+const PLAIN_LS = 'unset BLOCK_SIZE LS_BLOCK_SIZE BLOCKSIZE QUOTING_STYLE CLICOLOR CLICOLOR_FORCE';
 
-/** Sets `$size` to a file's size without reading it, as wc might. `word` is quoted already. */
-export const sizeCommand = (word: string): string =>
-  `if size=$(stat -c %s ${word} 2>&1); then :; else
-    ${PLAIN_LS}; size=$(ls -lndL ${word}); size=$(set -f; set -- $size; echo "$5"); fi`;
+/** Sets `$size`. wc might read the whole file for it. */
+const sizeCommand = (word: string): string =>
+  `size=$(stat -L -c %s ${word} 2>&1) || { ${PLAIN_LS}; size=$(ls -lndL ${word}); size=$(set -f; set -- $size; echo "$5"); }`;
+
+/** Lists the files in the current folder whose names begin with `start`. ls may garble a name that is not ASCII, so those go one by one. */
+export function sizesCommand(start: string): string {
+  const files = `find . ! -name . -prune -type f -name ${q(`${start.replace(/[\\*?[]/g, '\\$&')}*`)}`;
+  const one = q(`set -e; ${sizeCommand('"$1"')}; printf '%s %s/\\n' "$size" "$1"`);
+  return `if quietly stat -c %s .; then ${files} -exec stat -c '%s %n/' {} +
+    else ${PLAIN_LS}; ${files} ! -name '*[! -~]*' -exec ls -lnd {} +; ${files} -name '*[! -~]*' -exec sh -c ${one} sh {} \\;
+    fi`;
+}
+
+export function parseSizes(output: string): Map<string, number> {
+  const entries = output.matchAll(/^(?:(\d+) \.\/([^/]*)\/|-\S+ +\d+ +\S+ +\S+ +(\d+) [^/\n]*\.\/([^/\n]*))$/gm);
+  return new Map([...entries].map((entry) => [entry[2] ?? entry[4] ?? '', Number(entry[1] ?? entry[3])]));
+}
+
+/** Prints a file with zeros for the blocks that cannot be read. dd pads the last block, so that one is cut to size. */
+export const readPastDamageCommand = (word: string): string => `${sizeCommand(word)}
+  blocks=$((size / 4096)); rest=$((size % 4096))
+  [ $blocks = 0 ] || dd if=${word} bs=4096 count=$blocks conv=noerror,sync || :
+  [ $rest = 0 ] || dd if=${word} bs=4096 skip=$blocks count=1 conv=noerror,sync | dd bs=1 count=$rest`;
 
 export interface DiskFree {
   totalBytes: number;
@@ -44,4 +65,12 @@ export function parseDf(text: string): DiskFree | undefined {
   const [, total, available, mountPoint] = /\s(\d+) +\d+ +(-?\d+) +(?:\d+%|-) +(\/.*)$/m.exec(text) ?? [];
   if (mountPoint === undefined) return undefined;
   return { totalBytes: Number(total) * 1024, availableBytes: Math.max(Number(available), 0) * 1024, mountPoint };
+}
+
+/** Of the current folder. Only stat can do without a table of mounts, and only df is everywhere. */
+export const SPACE_COMMAND = `if quietly stat -f -c 'statfs %S %b %a' . || quietly df -Pk .; then printf %s "$said"; fi`;
+
+export function parseSpace(output: string): Omit<DiskFree, 'mountPoint'> | undefined {
+  const [, blockSize, blocks = 0, free = 0] = /^statfs (\d+) (\d+) (\d+)$/.exec(output)?.map(Number) ?? [];
+  return blockSize ? { totalBytes: blocks * blockSize, availableBytes: free * blockSize } : parseDf(output);
 }

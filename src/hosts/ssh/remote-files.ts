@@ -3,29 +3,34 @@ import { uniqueSuffix } from '../../base/files.js';
 import { shellQuote as q } from '../../base/text.js';
 import { readUntil } from '../../native/system.js';
 import { type Place, PRIVATE_FOLDER } from '../host.js';
-import { mountOf, parseFstab, parseMountInfo, unmountedAbove } from '../mount-table.js';
+import { mountOf, parseFstab, unmountedAbove } from '../mount-table.js';
+import { lockScript } from './lock-script.js';
 import type { RemoteLock } from './remote-locks.js';
+import { MOUNTS_SCRIPT, parseMounts } from './remote-mounts.js';
 import type { RemoteShell } from './remote-shell.js';
 
-/** Plain files and folders on a host that has only a shell. Each call is one round trip. */
+/** Plain files and folders on a host that has only a POSIX shell and its tools. Each call is one round trip. */
 export class RemoteFiles {
   constructor(protected readonly shell: RemoteShell) {}
 
-  /** All that a place is, apart from what btrfs would say. */
-  async locate(given: string): Promise<{ place: Place; existing: string; type: string | undefined }> {
+  /** All that a place is, apart from what btrfs would say. Unless the host `knowsMounts`, it is taken to have only one. */
+  async locate(
+    given: string,
+  ): Promise<{ place: Place; existing: string; type: string | undefined; knowsMounts: boolean }> {
     const next = this.shell.nextSection;
     const script = `p=${q(given)}; rest=
       while [ ! -d "$p" ]; do rest=/\${p##*/}$rest; p=\${p%/*}; p=\${p:-/}; done
       cd -P "$p"; printf %s "$PWD"; ${next}; printf %s "$rest"; ${next}
       if [ -e ${q(given)} ]; then printf yes; fi; ${next}
-      cat /proc/self/mountinfo; ${next}; cat /etc/fstab 2>/dev/null || :`;
-    const [existing = '/', rest = '', exists, mountInfo = '', fstab = ''] = await this.shell.run(
+      ${MOUNTS_SCRIPT}
+      ${next}; if [ -f /etc/fstab ] && [ -r /etc/fstab ]; then cat /etc/fstab; fi`;
+    const [existing = '/', rest = '', exists, mounted = '', fstab = ''] = await this.shell.run(
       `looking at ${given}`,
       script,
     );
     const path = join(existing, rest);
-    const mounts = parseMountInfo(mountInfo);
-    const mount = mountOf(existing, mounts);
+    const mounts = parseMounts(mounted, existing);
+    const mount = mountOf(existing, mounts ?? []);
     const place: Place = {
       path,
       exists: exists === 'yes',
@@ -36,13 +41,15 @@ export class RemoteFiles {
       enclosingSubvolume: undefined,
       mountPoint: mount?.mountPoint ?? '/',
       isReadOnly: mount?.options.includes('ro'),
-      unmountedAt: unmountedAbove(
-        path,
-        parseFstab(fstab).map((entry) => entry.mountPoint),
-        mounts,
-      ),
+      unmountedAt:
+        mounts &&
+        unmountedAbove(
+          path,
+          parseFstab(fstab).map((entry) => entry.mountPoint),
+          mounts,
+        ),
     };
-    return { place, existing, type: mount?.type };
+    return { place, existing, type: mount?.type, knowsMounts: mounts !== undefined };
   }
 
   async readFiles(paths: string[]): Promise<(string | undefined)[]> {
@@ -63,18 +70,19 @@ export class RemoteFiles {
   async writeFile(path: string, text: string, unflushed = false): Promise<void> {
     const folder = q(dirname(path));
     const temporary = q(`${dirname(path)}/.snapferry-writing-${uniqueSuffix()}`);
-    const sync = unflushed ? ':' : 'sync';
+    const flush = unflushed ? ':' : 'flush';
     const script = `mkdir -p ${folder}
       printf %s ${q(text)} > ${temporary} || { rm -f ${temporary}; exit 1; }
-      ${sync} ${temporary}; mv -f ${temporary} ${q(path)}; ${sync} ${folder}`;
+      ${flush} ${temporary}; mv -f ${temporary} ${q(path)}; ${flush} ${folder}`;
     await this.shell.run(`writing ${path}`, script);
   }
 
   async removeFiles(paths: string[], unflushed = false): Promise<void> {
     const removals = paths
       .map(q)
-      .map((path) => `if [ -d ${path} ]; then rmdir ${path} 2>/dev/null || :; else rm -f ${path}; fi`);
-    const flush = unflushed ? ':' : `sync -f ${q(dirname(paths[0] ?? ''))} 2>/dev/null || :`;
+      .map((path) => `if [ -d ${path} ]; then quietly rmdir ${path} || :; else rm -f ${path}; fi`);
+    const folder = q(dirname(paths[0] ?? ''));
+    const flush = unflushed ? ':' : `[ ! -d ${folder} ] || quietly sync -f ${folder} || quietly sync || :`;
     if (paths.length > 0) await this.shell.run('removing files', [flush, ...removals].join('\n'));
   }
 
@@ -86,16 +94,9 @@ export class RemoteFiles {
     );
   }
 
-  /** A shell holds the lock until our end of its stdin closes. Without flock(1), a symlink to its pid stands in. */
+  /** A shell holds the lock until our end of its stdin closes. */
   async takeLock(path: string): Promise<RemoteLock | undefined> {
-    const script = `l=${q(path)}
-      if command -v flock >/dev/null; then exec 9>>"$l"; flock -n 9 || exit 0
-      else l=$l.pid
-        if [ -L "$l" ] && [ ! -d "/proc/$(readlink "$l")" ]; then rm -f "$l"; fi
-        ln -s $$ "$l" 2>/dev/null || exit 0; trap 'rm -f "$l"' EXIT
-      fi
-      echo locked; read -r line || :`;
-    const channel = await this.shell.open(`locking ${path}`, script);
+    const channel = await this.shell.open(`locking ${path}`, lockScript(path));
     if ((await readUntil(channel.output, '\n', 100)) === 'locked\n') {
       return { isHeld: () => channel.isAlive, release: async () => void (await channel.close()) };
     }

@@ -1,8 +1,16 @@
 import { join } from 'node:path';
+import { SnapferryError } from '../../base/errors.js';
 import { shellQuote as q } from '../../base/text.js';
 import type { Lock } from '../../hosts/host.js';
 import type { Channel } from '../../hosts/ssh/channel.js';
-import { uncacheCommand } from '../../hosts/ssh/portable.js';
+import {
+  parseSizes,
+  parseSpace,
+  readPastDamageCommand,
+  SPACE_COMMAND,
+  sizesCommand,
+  uncacheCommand,
+} from '../../hosts/ssh/portable.js';
 import { RemoteFiles } from '../../hosts/ssh/remote-files.js';
 import { RemoteLocks } from '../../hosts/ssh/remote-locks.js';
 import type { RemoteShell } from '../../hosts/ssh/remote-shell.js';
@@ -15,7 +23,7 @@ import { type FileLink, LOCK_FILE, type Store } from './store.js';
 
 const FLUSH_LIMIT_MS = 15 * 60_000;
 
-/** A folder on a host that needs only a shell. */
+/** A folder on a host that needs only a POSIX shell and its tools. */
 export class SshStore implements Store {
   private readonly files: RemoteFiles;
   private readonly locks: RemoteLocks;
@@ -32,7 +40,13 @@ export class SshStore implements Store {
   private readonly pathOf = (name: string): string => join(this.directory, name);
 
   async site(): Promise<TargetSite> {
-    const { place } = await this.files.locate(this.directory);
+    const { place, knowsMounts } = await this.files.locate(this.directory);
+    if (this.config.requireMount && !knowsMounts) {
+      const message = `${this.shell.connection.urlPrefix} cannot tell what is mounted, which require_mount needs`;
+      throw new SnapferryError('UNSUPPORTED', message, {
+        hint: 'Give that account a df that works, or take require_mount out.',
+      });
+    }
     requirePresent(place, this.config);
     return siteOf(place, this.files);
   }
@@ -46,15 +60,13 @@ export class SshStore implements Store {
     this.locks.renew().then(() => this.files.removeFiles(names.map(this.pathOf), unflushed));
 
   async list(folder: string, start = ''): Promise<Map<string, number>> {
-    const script = `[ -d ${q(this.pathOf(folder))} ] || exit 0; cd ${q(this.pathOf(folder))}
-      find . -maxdepth 1 -name ${q(`${start.replace(/[\\*?[]/g, '\\$&')}*`)} -type f -exec stat -c '%s %n/' {} +`;
-    const [lines = ''] = await this.shell.run(`listing ${this.directory}`, script);
-    return new Map([...lines.matchAll(/^(\d+) \.\/([^/]*)\/$/gm)].map(([, size, name = '']) => [name, Number(size)]));
+    const script = `[ -d ${q(this.pathOf(folder))} ] || exit 0; cd ${q(this.pathOf(folder))}; ${sizesCommand(start)}`;
+    return parseSizes((await this.shell.run(`listing ${this.directory}`, script))[0] ?? '');
   }
 
   async move(moves: [string, string][]): Promise<void> {
     const commands = moves.map(([from, to]) => `mv -f ${q(this.pathOf(from))} ${q(this.pathOf(to))}`);
-    await this.shell.run('putting the archive in place', `${commands.join('\n')}\nsync ${q(this.directory)}`);
+    await this.shell.run('putting the archive in place', `${commands.join('\n')}\nflush ${q(this.directory)}`);
   }
 
   private async hangUp(channel: Channel, what: string): Promise<void> {
@@ -67,7 +79,7 @@ export class SshStore implements Store {
     const path = q(this.pathOf(name));
     const channel = await this.shell.open(
       `writing ${name}`,
-      `umask 077; cat > ${path}; sync ${path}; echo stored`,
+      `umask 077; cat > ${path}; flush ${path}; echo stored`,
       signal,
     );
     const abort = (): Promise<void> => this.hangUp(channel, `writing ${name}`);
@@ -80,9 +92,7 @@ export class SshStore implements Store {
 
   async download(name: string, signal: AbortSignal, pastDamage = false): Promise<FileLink> {
     const path = q(this.pathOf(name));
-    const read = pastDamage
-      ? `size=$(stat -c %s ${path}); dd if=${path} bs=4096 conv=noerror,sync 2>/dev/null | head -c "$size"`
-      : `cat ${path}`;
+    const read = pastDamage ? readPastDamageCommand(path) : `cat ${path}`;
     // What counts is what the disk holds.
     const channel = await this.shell.open(`reading ${name}`, `${uncacheCommand(path)}; ${read}`, signal);
     return {
@@ -92,10 +102,9 @@ export class SshStore implements Store {
     };
   }
 
-  async space(): Promise<SpaceInfo> {
-    const script = `d=${q(this.directory)}; [ -d "$d" ] || d=\${d%/*}/; stat -f -c '%S %b %a' "$d"`;
-    const [answer = ''] = await this.shell.run(`measuring ${this.directory}`, script);
-    const [blockSize = 0, blocks = 0, free = 0] = answer.trim().split(' ').map(Number);
-    return plainSpace(blocks * blockSize, free * blockSize);
+  async space(): Promise<SpaceInfo | undefined> {
+    const script = `d=${q(this.directory)}; [ -d "$d" ] || d=\${d%/*}/; cd "$d"; ${SPACE_COMMAND}`;
+    const space = parseSpace((await this.shell.run(`measuring ${this.directory}`, script))[0] ?? '');
+    return space && plainSpace(space.totalBytes, space.availableBytes);
   }
 }
