@@ -112,6 +112,8 @@ export async function runJob(scope: JobScope): Promise<void> {
     if (run.series.isGone) continue;
     if (run.configs.length === 0 && run.failures.size === 0) report.succeeded++;
     if (!withoutSnapshot.has(run))
-      report.succeeded += run.targets.filter(({ target }) => !run.failures.has(target.label)).length;
+      report.succeeded +=
+        run.targets.filter(({ target }) => !run.failures.has(target.label)).length -
+        (targets ?? []).filter(({ isAway }) => isAway).length;
   }
 }

@@ -35,7 +35,7 @@ export function updateState(run: SeriesRun, targets: readonly PlannedTarget[]): 
     disk.corrected = disk.pin && corrected?.has(disk.pin.uuid) ? disk.pin.uuid : undefined;
     for (const alias of state.aliasesOf(target.label, identity))
       Object.assign(state.disk(alias, identity), { pin: disk.pin, corrected: disk.corrected, sequence: disk.sequence });
-    if (!job.steps.transfer || failures.has(target.label)) continue;
+    if (!job.steps.transfer || failures.has(target.label) || planned.isAway) continue;
     disk.lastSuccess = time;
     state.target(target.label).lastError = undefined;
   }
@@ -75,8 +75,10 @@ export async function saveState(run: SeriesRun, targets: readonly PlannedTarget[
   if (series.store || series.home.folder !== series.folder) return;
   await series.layout.keepPins?.(run.snapshots, new Set([...state.pins().keys(), ...unfinishedIdentities(run)]));
   if (!series.layout.own) return;
-  const wasTried = ({ target: { label } }: PlannedTarget): boolean =>
-    job.steps.transfer && (!run.failures.has(label) || run.failedTransfers.some(({ target }) => target === label));
+  const wasTried = ({ target: { label }, isAway }: PlannedTarget): boolean =>
+    job.steps.transfer &&
+    !isAway &&
+    (!run.failures.has(label) || run.failedTransfers.some(({ target }) => target === label));
   const settled = targets
     .filter(wasTried)
     .flatMap(({ target, identity }) => [target.label, ...state.aliasesOf(target.label, identity)]);

@@ -1,5 +1,7 @@
+import { constants } from 'node:os';
 import { getSystemErrorMap } from 'node:util';
 import { quote } from './text.js';
+import { NETWORK_ERRNOS } from './unreachable.js';
 
 /** Scripts see these as `error.code`, so a released one keeps its meaning. */
 export type ErrorCode =
@@ -109,8 +111,14 @@ export function asError(thrown: unknown): SnapferryError {
   const { name, message, code, errno, syscall, path } = Object(thrown) as NodeJS.ErrnoException;
   if (name === 'AbortError') return cancelledError();
   if (syscall !== undefined && errno !== undefined) {
-    const reason = getSystemErrorMap().get(errno)?.[1] ?? message;
-    return systemError('SYSTEM', `cannot ${syscall}${path ? ` ${quote(path)}` : ''}: ${reason}`, code);
+    // libuv has no name for this one.
+    const isStale = -errno === constants.errno.ESTALE;
+    const reason = isStale ? 'stale file handle' : (getSystemErrorMap().get(errno)?.[1] ?? message);
+    return systemError(
+      'SYSTEM',
+      `cannot ${syscall}${path ? ` ${quote(path)}` : ''}: ${reason}`,
+      isStale ? 'ESTALE' : code,
+    );
   }
   return new SnapferryError('INTERNAL', message ?? String(thrown), { cause: thrown });
 }
@@ -120,8 +128,8 @@ export const isInterruption = ({ code }: Pick<SnapferryError, 'code'>): boolean 
   code === 'LINK_LOST' || code === 'CANCELLED';
 
 /** What an optional target may do without failing anything. */
-export const isAway = ({ code }: Pick<SnapferryError, 'code'>): boolean =>
-  code === 'TARGET_ABSENT' || code === 'LINK_LOST' || code === 'NOT_BTRFS';
+export const isAway = ({ code, errno = '' }: Pick<SnapferryError, 'code'> & Pick<ErrorDetails, 'errno'>): boolean =>
+  code === 'TARGET_ABSENT' || code === 'LINK_LOST' || code === 'NOT_BTRFS' || NETWORK_ERRNOS.includes(errno);
 
 export const isOutOfSpace = ({ code }: SnapferryError): boolean => code === 'NO_SPACE' || code === 'QUOTA_EXCEEDED';
 

@@ -5,6 +5,7 @@ import { join } from 'node:path';
 import { setImmediate as nextTurn, setTimeout as sleep } from 'node:timers/promises';
 import { cancelledError, SnapferryError, systemError } from './errors.js';
 import { printableLines } from './text.js';
+import { networkErrnoIn } from './unreachable.js';
 
 export interface ProgramOptions {
   env?: Record<string, string | undefined> | undefined;
@@ -125,6 +126,13 @@ export function programFailure(what: string, { status, stderr }: ProgramResult):
   if (/no space left on device/i.test(stderr)) return systemError('COMMAND_FAILED', message, 'ENOSPC');
   if (stderr.includes('Input/output error')) return systemError('COMMAND_FAILED', message, 'EIO');
   return systemError('COMMAND_FAILED', message, /quota exceeded/i.test(stderr) ? 'EDQUOT' : undefined);
+}
+
+/** For a program that may have failed because a server is out of reach. The errno then says so. */
+export function networkedProgramFailure(what: string, result: ProgramResult): SnapferryError {
+  const failure = programFailure(what, result);
+  const errno = networkErrnoIn(result.stderr);
+  return errno ? new SnapferryError('COMMAND_FAILED', failure.message, { errno }) : failure;
 }
 
 /** Runs a program to its end in the C locale, and returns its output. Any status but 0 is a failure. */

@@ -3,6 +3,7 @@ import { createRequire } from 'node:module';
 import { constants } from 'node:os';
 import { dirname, join } from 'node:path';
 import { fileURLToPath } from 'node:url';
+import { getSystemErrorMap } from 'node:util';
 import { type ErrorCode, SnapferryError, systemError } from '../base/errors.js';
 import { shellQuote } from '../base/text.js';
 
@@ -55,7 +56,8 @@ function lacksPrivilege(errno: string | undefined): boolean {
 
 export function fromNative(thrown: unknown): SnapferryError {
   const { code, message, errno: number } = thrown as { code: ErrorCode; message: string; errno: number };
-  const errno = Object.entries(constants.errno).find(([, value]) => value === number)?.[0];
+  const errno =
+    Object.entries(constants.errno).find(([, value]) => value === number)?.[0] ?? getSystemErrorMap().get(-number)?.[0];
   if (!lacksPrivilege(errno)) return systemError(code, message, errno);
   return new SnapferryError('NO_PRIVILEGE', message, { errno, hint: privilegeHint(message) });
 }

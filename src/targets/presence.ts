@@ -1,13 +1,30 @@
 import { dirname } from 'node:path';
-import { SnapferryError } from '../base/errors.js';
+import { isAway, SnapferryError } from '../base/errors.js';
 import { isWithin } from '../base/paths.js';
 import { quote } from '../base/text.js';
 import type { Host, Place } from '../hosts/host.js';
+import { readMounts } from '../hosts/local/probe.js';
+import { mountOf } from '../hosts/mount-table.js';
 import type { TargetConfig } from '../plan/job.js';
+import { localPathOf } from '../plan/location.js';
 import type { TargetSite } from './target.js';
 
 export function absent(reason: string, hint = 'Mount the backup disk. Nothing was written.'): SnapferryError {
   return new SnapferryError('TARGET_ABSENT', reason, { hint });
+}
+
+const NETWORK_FILESYSTEMS =
+  /^(nfs4?|cifs|smb3|ceph|9p|afs|autofs|fuse\.(sshfs|rclone|glusterfs|s3fs|davfs|ceph-fuse))$/;
+
+/**
+ * Whether an optional target may be skipped after this failure. NFS and sshfs give EIO for a server that does not answer,
+ * and an automount that fails gives ENODEV. On any other filesystem, EIO is a failing disk.
+ */
+export function isTargetAway({ location }: TargetConfig, failure: Parameters<typeof isAway>[0]): boolean {
+  if (isAway(failure)) return true;
+  const path = localPathOf(location);
+  if (path === undefined || (failure.errno !== 'EIO' && failure.errno !== 'ENODEV')) return false;
+  return NETWORK_FILESYSTEMS.test(mountOf(path, readMounts())?.type ?? '');
 }
 
 /** All that a place says of a target there. A folder that may not be listed is not known to be vacant. */

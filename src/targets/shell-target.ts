@@ -3,7 +3,7 @@ import { join } from 'node:path';
 import type { Logger } from '../base/context.js';
 import { SnapferryError } from '../base/errors.js';
 import { shortHash } from '../base/paths.js';
-import { programFailure, startProgram } from '../base/process.js';
+import { networkedProgramFailure, startProgram } from '../base/process.js';
 import { isRecord, readState, type StateFormat, stateText } from '../base/state-file.js';
 import type { SinkLeg } from '../hosts/carry.js';
 import { type Host, PRIVATE_FOLDER } from '../hosts/host.js';
@@ -81,7 +81,7 @@ export class ShellTarget implements Target {
       closeSync(pipe.write);
       const result = await program.result;
       if (sourceFailure) throw sourceFailure;
-      if (result.status !== 0) throw programFailure('the command', result);
+      if (result.status !== 0) throw networkedProgramFailure('the command', result);
       if (written.failure)
         throw new SnapferryError('COMMAND_FAILED', 'the command ended before it had read the whole stream');
       if (result.stderr) this.log.info(result.stderr);

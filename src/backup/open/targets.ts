@@ -1,5 +1,5 @@
 import { cached } from '../../base/collections.js';
-import { asError, failureOf, isAway, isInterruption, type SnapferryError, usageError } from '../../base/errors.js';
+import { asError, failureOf, isInterruption, type SnapferryError, usageError } from '../../base/errors.js';
 import { quote } from '../../base/text.js';
 import { bestFormat, STORE_LOCK } from '../../hosts/host.js';
 import type { StreamFormat } from '../../native/transfer.js';
@@ -16,7 +16,7 @@ import { isAheadOf, requireOwner, requireSameSeries } from '../../series/ownersh
 import { readPruned } from '../../series/store/pruned.js';
 import { BtrfsTarget } from '../../targets/btrfs-target.js';
 import { makeTarget } from '../../targets/make-target.js';
-import { absent } from '../../targets/presence.js';
+import { absent, isTargetAway } from '../../targets/presence.js';
 import type { Target, TargetSite } from '../../targets/target.js';
 import { noteDisk } from '../save-state.js';
 import { fail, type OpenTarget, type SeriesRun, warn, warnOnce } from '../series-run.js';
@@ -189,7 +189,8 @@ export async function openTargets(run: SeriesRun, access: Access): Promise<void>
       opened.set(config, await openTarget(run, config, access));
     } catch (thrown) {
       const error = asError(thrown);
-      if (config.optional && isAway(error)) warn(run, `skipping the optional target ${quote(label)}: ${error.message}`);
+      if (config.optional && isTargetAway(config, error))
+        warn(run, `skipping the optional target ${quote(label)}: ${error.message}`);
       else fail(run, label, error.message.includes(label) ? error : error.within(`cannot use ${quote(label)}`));
     }
   }

@@ -1,5 +1,12 @@
 import { setTimeout as sleep } from 'node:timers/promises';
-import { cancelledError, failureOf, isInterruption, isOutOfSpace, type SnapferryError } from '../../base/errors.js';
+import {
+  cancelledError,
+  failureOf,
+  isAway,
+  isInterruption,
+  isOutOfSpace,
+  type SnapferryError,
+} from '../../base/errors.js';
 import { plural, quote, shellQuote } from '../../base/text.js';
 import { formatBytes, formatSeconds, MIB } from '../../base/units.js';
 import type { Arrival, Receipt } from '../../hosts/carry.js';
@@ -107,6 +114,14 @@ async function recover(run: SeriesRun, errand: Errand, cause: SnapferryError): P
   if (recovery === 'give-up' && !isInterruption(cause) && parents[0] && (await troubleWith(run, parents[0])))
     recovery = 'other-parent';
   if (recovery === 'other-parent' && isFromArchives(run.series)) recovery = 'skip-snapshot';
+  const { optional, location } = lane.planned.config;
+  // A command cannot be asked beforehand whether it is there.
+  if (optional && location.kind === 'shell' && failure.code === 'COMMAND_FAILED' && isAway(failure)) {
+    warn(run, `skipping the optional target ${quote(target.label)}: ${failure.message}`);
+    lane.stopped = true;
+    lane.planned.isAway = true;
+    return false;
+  }
   const subject = `${snapshot.name} to ${quote(target.label)}`;
   if (recovery === 'start-over' && !errand.startedOver) {
     errand.startedOver = true;

@@ -1,14 +1,14 @@
 import { SnapferryError } from '../../base/errors.js';
-import { type ProgramResult, programFailure } from '../../base/process.js';
+import { networkedProgramFailure, type ProgramResult } from '../../base/process.js';
 import { printableLines } from '../../base/text.js';
-import { networkErrnoIn } from '../../base/unreachable.js';
 
 export const SSH_ITSELF_FAILED = 255;
 
 // A banner can say anything, but ssh's verdict comes after it. These follow a verdict, or a jump host's.
 const AFTERMATH = /^(Disconnected from |Connection closed by UNKNOWN |(kex|ssh)_exchange_identification: )/;
 const BAD_HOST_KEY = /Host key verification failed\.$/;
-const REFUSED_LOGIN = /Permission denied \([\w,@.-]*\)\.$|Received disconnect from .*Too many authentication failures/;
+const REFUSED_LOGIN =
+  /@\S+: Permission denied \([\w,@.-]*\)\.$|Received disconnect from .*Too many authentication failures/;
 const BAD_SETTINGS =
   /^command-line:? line \d+: |terminating, \d+ bad configuration options$|^Bad owner or permissions on |Unable to negotiate with .*: no matching /;
 
@@ -39,7 +39,7 @@ export function startFailure(host: string, what: string, result: ProgramResult):
     );
   }
   const words = lastWords(result);
-  const verdict = result.stderr.split(/\r?\n/).findLast((line) => !AFTERMATH.test(line)) ?? '';
+  const verdict = words.split('\n').findLast((line) => !AFTERMATH.test(line)) ?? '';
   if (BAD_HOST_KEY.test(verdict)) {
     return new SnapferryError('FORBIDDEN', `the host key of ${host} is unknown or has changed${saying(words)}`, {
       hint: 'Connect once with ssh as this user, and check the fingerprint.',
@@ -56,7 +56,5 @@ export function startFailure(host: string, what: string, result: ProgramResult):
 /** For a command that had answered, and whose stderr is its own. */
 export function commandFailure(host: string, what: string, result: ProgramResult): SnapferryError {
   if (isLinkFailure(result)) return linkLost(host, result.stderr.replaceAll('\r', ''));
-  const failure = programFailure(`${what} on ${host}`, result);
-  const errno = failure.errno ? undefined : networkErrnoIn(result.stderr);
-  return errno ? new SnapferryError(failure.code, failure.message, { errno }) : failure;
+  return networkedProgramFailure(`${what} on ${host}`, result);
 }

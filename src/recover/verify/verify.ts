@@ -1,5 +1,5 @@
 import { type Context, SILENT } from '../../base/context.js';
-import { asError, failureOf, isAway, type SnapferryError, throwIfAborted } from '../../base/errors.js';
+import { asError, failureOf, type SnapferryError, throwIfAborted } from '../../base/errors.js';
 import { listSome, quote } from '../../base/text.js';
 import { type Connections, withConnections } from '../../hosts/connections.js';
 import type { Finding } from '../../native/recovery.js';
@@ -11,6 +11,7 @@ import { type Origins, readOrigins } from '../../series/origins.js';
 import { findStores } from '../../series/store/find-stores.js';
 import { type Round, type Rounds, readRounds, writeRounds } from '../../series/store/rounds.js';
 import { ArchiveTarget } from '../../targets/archive/archive-target.js';
+import { isTargetAway } from '../../targets/presence.js';
 import { chainTo, NO_LOCAL_COPY } from '../route.js';
 import type { Check, VerifyRequest } from './check.js';
 import { type Healing, SeriesCheck } from './series-check.js';
@@ -213,7 +214,7 @@ export function verifyLocations(
       } catch (thrown) {
         throwIfAborted(context.signal);
         const error = asError(thrown);
-        if (config.optional && (isAway(error) || error.code === 'NOT_FOUND'))
+        if (config.optional && (isTargetAway(config, error) || error.code === 'NOT_FOUND'))
           verifier.warn(`skipping the optional target ${quote(location)}: ${error.message}`);
         else report.stores.push({ location, error });
       }
