@@ -54,7 +54,7 @@ export interface OpenTarget {
   /** By name: what the series that were planned earlier will have sent. */
   promised: Map<string, Entry>;
   /** What its server says of itself. Unset where there is none. */
-  server: Pick<HostInfo, 'keeps' | 'mayDelete' | 'qgroup'> | undefined;
+  server: Pick<HostInfo, 'keeps' | 'mayDelete' | 'progsVersion' | 'qgroup'> | undefined;
   /** The identities of this series that it has pruned by itself. */
   pruned: Pick<ReadonlySet<string>, 'has'>;
 }
@@ -81,6 +81,8 @@ export interface PlannedTarget extends OpenTarget {
   room?: 'settled' | 'lacking' | undefined;
   /** If the check made no estimate: how much more may be sent on the strength of it. */
   unmeasuredBytes?: number | undefined;
+  /** An optional command that turned out to have no network. */
+  isAway?: boolean | undefined;
 }
 
 /** One series on its way through a run. */

@@ -25,6 +25,8 @@ export interface HostInfo {
   receiveVersion: StreamFormat['version'];
   /** Whether snapferry does the work there, and not btrfs-progs. */
   native: boolean;
+  /** Where btrfs-progs does it, and names its version. */
+  progsVersion?: string | undefined;
   /** Whether it corrects the kernel's streams, and whether it can take part in a verified transfer. */
   corrects: boolean;
   verifies: boolean;

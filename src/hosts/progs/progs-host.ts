@@ -49,12 +49,17 @@ import {
   openSend,
   searchBySending,
 } from './streams.js';
+import { parseVersion, requireRecentProgs, requireUuids } from './version.js';
 
 type Listed = ReturnType<typeof parseList>;
 
 /** A shell test for the empty directory that a snapshot has in place of a nested subvolume. */
 const isPlaceholder = (word: string): string =>
   `[ "$(stat -c %i ${word} 2>/dev/null) $(stat -f -c %t ${word} 2>/dev/null)" = '2 9123683e' ]`;
+
+/** Early versions say only that the top-level subvolume is that, and fail. */
+const SHOW_HERE = `shown=$(btrfs subvolume show "$PWD") || case $shown in *' is btrfs root' | *' is toplevel subvolume') ;; *) exit 1 ;; esac
+  printf '%s\\n' "$shown"`;
 
 /** Snapshots of a writable subvolume with a received UUID can claim that identity for other content. */
 const suspectIdentities = (listed: Listed): Set<string> =>
@@ -96,8 +101,10 @@ export class ProgsHost extends RemoteFiles implements Host {
       'cat /sys/fs/btrfs/features/send_stream_version',
       'command -v zstd',
     ];
-    const script = `btrfs --version >/dev/null\n${questions.map((question) => `${question} || :`).join(`\n${shell.nextSection}\n`)}`;
-    const [hostname = '', send = '', receive = '', kernel, zstd] = await shell.run('btrfs-progs', script);
+    const script = `btrfs --version\n${shell.nextSection}\n${questions.map((question) => `${question} || :`).join(`\n${shell.nextSection}\n`)}`;
+    const [named = '', hostname = '', send = '', receive = '', kernel, zstd] = await shell.run('btrfs-progs', script);
+    const progsVersion = parseVersion(named);
+    requireRecentProgs(connection.urlPrefix, progsVersion);
     // An older kernel cannot take compressed extents as they are, and not every btrfs-progs can decode them.
     const version = (help: string, flag: string): 1 | 2 => (Number(kernel) >= 2 && help.includes(flag) ? 2 : 1);
     const versions = { sendVersion: version(send, '--proto'), receiveVersion: version(receive, '--force-decompress') };
@@ -107,6 +114,7 @@ export class ProgsHost extends RemoteFiles implements Host {
         hostname: hostname.trim(),
         ...versions,
         native: false,
+        progsVersion,
         corrects: false,
         verifies: false,
         mends: true,
@@ -140,7 +148,7 @@ export class ProgsHost extends RemoteFiles implements Host {
     const script = `btrfs filesystem show ${q(place.mountPoint)}; ${next}
       grep . /sys/fs/btrfs/*/nodesize /dev/null 2>/dev/null || :; ${next}; cd ${q(existing)}
       while [ "$(stat -c %i .)" != 256 ] && [ "$PWD" != ${q(place.mountPoint)} ]; do cd ..; done
-      if [ "$(stat -c %i .)" = 256 ]; then printf %s "$PWD"; ${next}; btrfs subvolume show "$PWD"; fi`;
+      if [ "$(stat -c %i .)" = 256 ]; then printf %s "$PWD"; ${next}; ${SHOW_HERE}; fi`;
     const [filesystem = '', nodeSizes = '', enclosing, shown = ''] = await this.run(`looking at ${path}`, script);
     const filesystemUuid = /uuid: ([\da-f-]{36})/.exec(filesystem)?.[1];
     this.nodeSizes.set(place.path, Number(new RegExp(`/${filesystemUuid}/nodesize:(\\d+)`).exec(nodeSizes)?.[1] ?? 0));
@@ -159,7 +167,9 @@ export class ProgsHost extends RemoteFiles implements Host {
       ! ${isPlaceholder('.')} || exit 0
       printf %s "$PWD"; ${next}; cat /proc/self/mountinfo; ${next}; ${LIST_COMMAND} "$PWD"; ${next}; ${LIST_COMMAND} -r "$PWD"`;
     const [real = '', mountInfo = '', all = '', readOnly = ''] = await this.run(`listing ${directory}`, script);
-    return { real, mountInfo, listed: parseList(all, readOnly) };
+    const listed = parseList(all, readOnly);
+    requireUuids(this.urlPrefix, this.known.progsVersion, listed);
+    return { real, mountInfo, listed };
   }
 
   async allSubvolumes(near: string): Promise<LocatedSubvolume[]> {
@@ -226,7 +236,7 @@ export class ProgsHost extends RemoteFiles implements Host {
     const script = `d=${q(directory)}; [ -d "$d" ] || d=${q(dirname(directory))}
       stat -f -c '%S %b %a' "$d"; ${next}; btrfs filesystem df -b "$d"; ${next}
       btrfs device usage -b "$d" 2>/dev/null || :; ${next}; (cd -P "$d"; printf %s "$PWD"); ${next}; cat /proc/self/mountinfo; ${next}
-      btrfs qgroup show --raw -rep ${qgroup === undefined ? '' : '--sync'} "$d" 2>/dev/null || :`;
+      ${qgroup === undefined ? '' : 'quietly btrfs filesystem sync "$d" || :;'} btrfs qgroup show --raw -rep "$d" 2>/dev/null || :`;
     const [statfs = '', df = '', usage = '', real = '', mountInfo = '', qgroups = ''] = await this.run(
       `measuring ${directory}`,
       script,

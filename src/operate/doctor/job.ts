@@ -1,8 +1,10 @@
 import type { Survey, SurveyedSeries } from '../../backup/survey.js';
-import { isAway } from '../../base/errors.js';
 import { listSome, quote } from '../../base/text.js';
+import type { HostInfo } from '../../hosts/host.js';
+import { OLDEST_PROGS } from '../../hosts/progs/version.js';
 import type { Job, TargetConfig } from '../../plan/job.js';
-import { localPathOf, locationText } from '../../plan/location.js';
+import { authority, localPathOf, locationText } from '../../plan/location.js';
+import { isTargetAway } from '../../targets/presence.js';
 import { checkApart, checkFilesystem, type Filesystem, readFilesystem } from './filesystem.js';
 import { type Finding, finding, passed } from './finding.js';
 import { checkAbandoned, checkBackups, checkCheckpoints, checkDamage, checkForgottenPins } from './leftovers.js';
@@ -15,24 +17,34 @@ const remoteNote = (check: 'source' | 'target', label: string): Finding =>
     'Run `snapferry doctor PATH` on that machine.',
   );
 
+function checkProgs(urlPrefix: string, info: Pick<HostInfo, 'progsVersion'> | undefined): Finding[] {
+  const version = info?.progsVersion;
+  return version
+    ? [passed('programs', `${urlPrefix} has btrfs-progs ${version}, and ${OLDEST_PROGS} or later is needed`)]
+    : [];
+}
+
 async function checkTarget(
-  { location, optional }: TargetConfig,
+  config: TargetConfig,
   run: SurveyedSeries,
   source: Filesystem | undefined,
 ): Promise<Finding[]> {
+  const { location, optional } = config;
   const label = locationText(location);
   const open = run.targets.find(({ target }) => target.label === label);
   if (!open) {
     const {
       code = 'INTERNAL',
       message = '',
+      errno,
       hint = 'Mend that, or take the target out.',
     } = run.failures.get(label) ?? {};
-    return [finding('target', optional && isAway({ code }) ? 'note' : 'error', message, hint)];
+    return [finding('target', optional && isTargetAway(config, { code, errno }) ? 'note' : 'error', message, hint)];
   }
   const findings = [passed('target', `${quote(label)} can be used`), ...checkCheckpoints(open)];
   if (!('path' in location)) return findings;
-  if (location.ssh) return [...findings, remoteNote('target', label)];
+  if (location.ssh)
+    return [...findings, ...checkProgs(`ssh://${authority(location.ssh)}`, open.server), remoteNote('target', label)];
   const filesystem = await readFilesystem(location.path);
   if (filesystem) findings.push(...checkFilesystem(filesystem));
   if (filesystem && source)
@@ -74,7 +86,8 @@ export async function checkJob(job: Job, { runs, nested, gone, error }: Survey):
     const mayHaveLeftovers = path && job.source.kind === 'btrfs' && isOutermost;
     for (const directory of mayHaveLeftovers ? [run.series.source.path, run.series.folder] : [])
       findings.push(...(await checkAbandoned(directory)));
-    if (isOutermost) findings.push(...checkForgottenPins(run));
+    const { host } = run.series;
+    if (isOutermost) findings.push(...checkForgottenPins(run), ...checkProgs(host.urlPrefix, await host.info()));
     for (const open of run.targets) findings.push(...checkBackups(open, run.series.layout.key), ...checkDamage(open));
     for (const config of isOutermost ? job.targets : []) findings.push(...(await checkTarget(config, run, source)));
   }
