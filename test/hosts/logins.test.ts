@@ -1,17 +1,23 @@
 import { readFileSync, writeFileSync } from 'node:fs';
 import { connect, createServer, type Socket } from 'node:net';
 import { describe, expect, test } from 'vitest';
+import { SILENT } from '../../src/base/context.js';
+import { withConnections } from '../../src/hosts/connections.js';
+import { DEFAULT_SSH } from '../../src/plan/job.js';
 import { json, succeed } from '../support/cli.js';
-import { makePair, onCleanup, scratch, visible } from '../support/disk.js';
+import { makePair, onCleanup, scratch, snapshot, visible } from '../support/disk.js';
 import { volume, writeConfig } from '../support/setups.js';
 import { BIN, command, sh } from '../support/shell.js';
 import { freePort, startSshd } from '../support/sshd.js';
 
 const sshd = (options = {}) => startSshd(scratch(), onCleanup, options);
 
-/** Leads to a port on loopback, but hangs up on the next `drops` connections, or with `isSilent` says nothing to them. */
+/**
+ * Leads to a port on loopback, and lets each login take `delayMs` longer. It hangs up on the next `drops` connections,
+ * or with `isSilent` says nothing to them.
+ */
 async function startFlakyLink(to: number) {
-  const link = { port: await freePort(), drops: 0, isSilent: false, connections: 0 };
+  const link = { port: await freePort(), drops: 0, isSilent: false, delayMs: 0, connections: 0 };
   const sockets: Socket[] = [];
   const server = createServer({ noDelay: true }, (client) => {
     link.connections++;
@@ -19,7 +25,7 @@ async function startFlakyLink(to: number) {
     if (link.drops-- > 0) return link.isSilent || client.destroy();
     const upstream = connect({ port: to, host: '127.0.0.1', noDelay: true }).on('error', () => {});
     sockets.push(upstream);
-    client.pipe(upstream).pipe(client);
+    setTimeout(() => client.pipe(upstream).pipe(client), link.delayMs);
   }).listen(link.port, '127.0.0.1');
   onCleanup(() => {
     for (const socket of sockets) socket.destroy();
@@ -78,14 +84,15 @@ describe.each([
 test('volumes that each have their own ssh settings do not all log in at once', async () => {
   const { sourceDisk, dest } = makePair();
   const server = await sshd({ serve: false, more: 'MaxStartups 10' });
-  const volumes = Array.from({ length: 20 }, (_, index) => {
+  const link = Object.assign(await startFlakyLink(server.port), { delayMs: 700 });
+  const volumes = Array.from({ length: 12 }, (_, index) => {
     const options = JSON.stringify([...server.options, `ServerAliveInterval=${100 + index}`]);
     const keys = `ssh_key = "${server.directory}/key"\nssh_options = ${options}`;
     sh`btrfs -q subvolume create ${sourceDisk.path}/v${index}`;
-    return volume(`${sourceDisk.path}/v${index}`, [`path = "raw+${server.url(dest)}"\n${keys}`]);
+    return volume(`${sourceDisk.path}/v${index}`, [`path = "raw+${server.url(dest, link.port)}"\n${keys}`]);
   });
   const status = await succeed('status', '-c', writeConfig(`[global]\nretries = 0\n${volumes.join('')}`));
-  expect(status.volumes.map(({ targets }) => targets[0].reachable)).toEqual(Array(20).fill(true));
+  expect(status.volumes.map(({ targets }) => targets[0].reachable)).toEqual(Array(12).fill(true));
 });
 
 test('a host that is down is waited for once, and one that is silent is soon left alone', async () => {
@@ -193,5 +200,27 @@ describe("with snapferry and node outside sudo's secure_path", () => {
     expect((await run()).error.message).toMatch(
       /bin\/snapferry', but sudo .*secure_path must have node.*No such file/s,
     );
+  });
+});
+
+test("a lock whose session is busy with another volume's stream is there for the next volume", async () => {
+  const { home, dest } = makePair();
+  const server = await sshd();
+  await withConnections({ log: SILENT, signal: new AbortController().signal }, async (connections) => {
+    const settings = { ...DEFAULT_SSH, key: `${server.directory}/key`, options: server.options };
+    const host = await connections.host({ user: 'root', host: '127.0.0.1', port: server.port }, settings);
+    await host.prepareFolder(dest);
+    const path = `${dest}/.snapferry/target.lock`;
+    const lock = await host.tryLock(path);
+    const request = { snapshot: snapshot(home, `${home}-taken`), parent: undefined, resume: undefined };
+    const link = { bytesPerSecond: undefined, compress: false, stallSeconds: 0 };
+    const stream = await host.send(
+      { ...request, format: { version: 1, compressed: false }, link },
+      connections.context.signal,
+    );
+    await lock.release();
+    const again = await host.tryLock(path);
+    await stream.finish(undefined, true).catch(() => {});
+    expect(again).toBeDefined();
   });
 });

@@ -1,3 +1,4 @@
+import { append } from '../../base/collections.js';
 import { asError, failureOf } from '../../base/errors.js';
 import { plural } from '../../base/text.js';
 import type { EntryStatus, Finding, FlaggedInode, FlagScan } from '../../native/recovery.js';
@@ -113,17 +114,26 @@ export class ServeHost implements Host {
     return this.call(op, args);
   }
 
-  private async takeLock(path: string): Promise<RemoteLock | undefined> {
-    const session = await this.pool.borrow();
-    this.pool.lockers.add(session);
+  private lockIn(session: ServeSession, path: string): RemoteLock {
     const release = async (): Promise<void> => {
-      if (!this.unlocks.has(session)) this.unlocks.set(session, []);
-      this.unlocks.get(session)?.push(path);
+      append(this.unlocks, session, path);
       if (this.pool.borrowIfIdle(session)) await this.giveBack(session);
     };
+    return { release, isHeld: () => session.channel.isAlive };
+  }
+
+  private async takeLock(path: string): Promise<RemoteLock | undefined> {
+    // A session that is busy with another volume's stream may not have let it go yet.
+    for (const [holder, paths] of this.unlocks) {
+      if (!holder.channel.isAlive || !paths.includes(path)) continue;
+      paths.splice(paths.indexOf(path), 1);
+      return this.lockIn(holder, path);
+    }
+    const session = await this.pool.borrow();
+    this.pool.lockers.add(session);
     try {
       await session.request('lock', { path }, {});
-      return (await session.reply('lock', {})) ? { release, isHeld: () => session.channel.isAlive } : undefined;
+      return (await session.reply('lock', {})) ? this.lockIn(session, path) : undefined;
     } finally {
       await this.giveBack(session);
     }
