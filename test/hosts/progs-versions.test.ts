@@ -51,6 +51,14 @@ test('the oldest one takes backups in the top-level subvolume and under a qgroup
   );
 });
 
+test('4.0 is refused unless its vendor has added what is needed', async () => {
+  const { home, dest } = makePair();
+  const original = await farSide('btrfs-progs v4.0', `'send --help') echo 'usage: btrfs send [-ve] [-p <parent>]';;`);
+  expect((await json(original.flags, home, original.url(dest))).error.code).toBe('UNSUPPORTED');
+  const vendors = await farSide('btrfs-progs v4.0');
+  expect((await succeed(vendors.flags, home, vendors.url(dest))).stderr).toContain('4.1 is needed');
+});
+
 test('6.1 is refused only if it lists no UUIDs', async () => {
   const { home, dest } = makePair();
   const mended = await farSide('btrfs-progs v6.1');

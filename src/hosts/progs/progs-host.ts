@@ -49,7 +49,7 @@ import {
   openSend,
   searchBySending,
 } from './streams.js';
-import { parseVersion, requireRecentProgs, requireUuids } from './version.js';
+import { hasBackports, OLDEST_PROGS, parseVersion, requireRecentProgs, requireUuids } from './version.js';
 
 type Listed = ReturnType<typeof parseList>;
 
@@ -104,7 +104,11 @@ export class ProgsHost extends RemoteFiles implements Host {
     const script = `btrfs --version\n${shell.nextSection}\n${questions.map((question) => `${question} || :`).join(`\n${shell.nextSection}\n`)}`;
     const [named = '', hostname = '', send = '', receive = '', kernel, zstd] = await shell.run('btrfs-progs', script);
     const progsVersion = parseVersion(named);
-    requireRecentProgs(connection.urlPrefix, progsVersion);
+    if (hasBackports(progsVersion, send, receive))
+      connection.context.log.warning(
+        `${connection.urlPrefix} has btrfs-progs ${progsVersion}, and ${OLDEST_PROGS} is needed. It seems to have that version's abilities, so it is tried.`,
+      );
+    else requireRecentProgs(connection.urlPrefix, progsVersion);
     // An older kernel cannot take compressed extents as they are, and not every btrfs-progs can decode them.
     const version = (help: string, flag: string): 1 | 2 => (Number(kernel) >= 2 && help.includes(flag) ? 2 : 1);
     const versions = { sendVersion: version(send, '--proto'), receiveVersion: version(receive, '--force-decompress') };

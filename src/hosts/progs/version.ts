@@ -11,6 +11,10 @@ const unsupported = (message: string): SnapferryError =>
     hint: 'Upgrade btrfs-progs there, or install snapferry there. For a target, raw+ssh:// needs neither.',
   });
 
+/** A vendor may have added what 4.1 brought, and kept the number 4.0. The help texts show that. */
+export const hasBackports = (version: string | undefined, sendHelp: string, receiveHelp: string): boolean =>
+  /^4\.0\b/.test(version ?? '') && sendHelp.includes('--no-data') && /^\s*-m\b/m.test(receiveHelp);
+
 export function requireRecentProgs(host: string, version: string | undefined): void {
   if (version !== undefined && version.localeCompare(OLDEST_PROGS, 'en', { numeric: true }) < 0)
     throw unsupported(`${host} has btrfs-progs ${version}, and ${OLDEST_PROGS} or later is needed`);

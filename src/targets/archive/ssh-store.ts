@@ -59,6 +59,8 @@ export class SshStore implements Store {
   remove = (names: string[], unflushed?: boolean): Promise<void> =>
     this.locks.renew().then(() => this.files.removeFiles(names.map(this.pathOf), unflushed));
 
+  filesystemType = async (): Promise<string | undefined> => (await this.files.locate(this.directory)).type;
+
   async list(folder: string, start = ''): Promise<Map<string, number>> {
     const script = `[ -d ${q(this.pathOf(folder))} ] || exit 0; cd ${q(this.pathOf(folder))}; ${sizesCommand(start)}`;
     return parseSizes((await this.shell.run(`listing ${this.directory}`, script))[0] ?? '');
