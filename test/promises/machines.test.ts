@@ -57,7 +57,7 @@ describe.each(RELEASES)('release %s', (release) => {
         `verify --level full --scratch backups ${reading} ${locationOf(store)}`,
       );
       expect(backups.map(({ compared }) => compared)).toEqual([true, true, true, true]);
-      const key = store === 'plain' ? '' : reading;
+      const key = store === 'age' ? reading : '';
       await machine.succeed(`restore --no-incremental ${key} ${locationOf(store)} pool/from-${store}`);
       expectHome(machine, `pool/from-${store}`);
     }

@@ -98,7 +98,7 @@ test('a store whose private folder cannot be listed is not taken for one without
   const url = `rclone::local:${store}`;
   for (const _run of [1, 2]) await succeed('-p', 'v-', home, url);
   subvolume(other);
-  const flaky = `#!/bin/sh\ncase "$*" in *lsjson*.snapferry) echo AccessDenied >&2; exit 1;; esac\nexec ${sh`command -v rclone`} "$@"\n`;
+  const flaky = `#!/bin/sh\ncase "$*" in *lsjson*.snapferry/) echo AccessDenied >&2; exit 1;; esac\nexec ${sh`command -v rclone`} "$@"\n`;
   writeFileSync(`${programs}/rclone`, flaky, { mode: 0o755 });
   const env = { PATH: `${programs}:${process.env.PATH}` };
   const contents = () => sh`ls ${store}; cat ${store}/.snapferry/*.target.json`;
