@@ -7,7 +7,7 @@ export default defineConfig({
     testTimeout: 180_000,
     hookTimeout: 180_000,
     // The tests mostly wait for child processes and disks.
-    maxWorkers: 3,
+    maxWorkers: 4,
     env: { TZ: 'Europe/Berlin' },
   },
 });
