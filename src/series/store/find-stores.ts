@@ -131,8 +131,8 @@ export async function findStores(config: TargetConfig, connections: Connections)
       if (hasErrno(error, 'EACCES') && basename(folder.path) !== 'lost+found')
         connections.context.log.warning(`${error.message}, so it is not searched for stores`);
       // Others are passed over, such as a symlink that a confined client may not follow.
-      if (hasErrno(error, 'EIO', 'EUCLEAN', 'ESTALE') || error.code === 'COMMAND_FAILED')
-        found.push({ ...folder, error });
+      const isOfCommand = error.code === 'COMMAND_FAILED' || config.location.kind === 'rclone';
+      if (hasErrno(error, 'EIO', 'EUCLEAN', 'ESTALE') || isOfCommand) found.push({ ...folder, error });
     });
   }
   if (found.length === 0 && top.error) throw top.error;

@@ -2,7 +2,7 @@ import { isRecord, parseJson, stateText } from '../../../base/state-file.js';
 import { PRIVATE_FOLDER } from '../../../hosts/host.js';
 import { MANIFEST, type Manifest, readManifest } from '../manifest.js';
 import { freeStem, MANIFEST_SUFFIX, parsePartFile, partFile, spellingsOf } from '../names.js';
-import { isPlainName, requireOwnName, withSpelling } from '../spelling.js';
+import { isPlainName, withSpelling } from '../spelling.js';
 import { inPrivateFolder, removeIfAllowed, type Store } from '../store.js';
 import {
   type Assignment,
@@ -102,10 +102,11 @@ export class Staged implements Placement {
       partFile({ stem, encodings, number: parts.length > 1 ? index + 1 : undefined }),
     );
     const manifest = base + MANIFEST_SUFFIX;
-    const present = await store.list('');
-    const taken = [...files, ...(replaced ? [] : [manifest])].find((file) => present.has(file));
+    const present = await store.list('', base);
+    const taken = files.find((file) => present.has(file));
     if (taken) throw nameTaken(taken);
-    await requireOwnName(store, manifest, present.keys());
+    // Reading also finds one that differs only in case, where the filesystem takes that for the same.
+    if (!replaced && (await store.read([manifest]))[0] !== undefined) throw nameTaken(manifest);
     await this.note(parts, { files: [...files, ...old], manifest });
     await store.move(files.map((file, index) => [this.fileOf(index), file]));
     await store.write(manifest, stateText(MANIFEST, describe(files)));
