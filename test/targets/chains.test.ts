@@ -1,7 +1,7 @@
 import { readFileSync, writeFileSync } from 'node:fs';
 import { expect, test } from 'vitest';
 import { json, succeed } from '../support/cli.js';
-import { makeDisk, visible } from '../support/disk.js';
+import { makeDisk, scratch, visible } from '../support/disk.js';
 import { sh } from '../support/shell.js';
 import { ageKeys } from '../support/stores.js';
 import { day, P, parentsIn, withDays } from './days.js';
@@ -76,6 +76,17 @@ test('a run is not up to date while the chain under its newest archive is broken
   await succeed('-S', P, home, raw);
   sh`rm ${directory}/${day(1)}.*; btrfs -q subvolume delete ${folder}/${day(1)}`;
   expect(await json('-S', P, home, raw)).toMatchObject({ status: 5, transfers: [] });
+});
+
+test('a first part is not taken for an archive while the notes of its upload cannot be listed', async () => {
+  const { home, directory } = withDays(1);
+  const programs = scratch();
+  const busy = `echo 'status code: 503' >&2; touch ${programs}/busy; exit 1`;
+  const faults = `case "$*" in *zst.0002) ${busy};; *lsjson*.snapferry/) [ ! -e ${programs}/busy ] || { ${busy}; };; esac`;
+  writeFileSync(`${programs}/rclone`, `#!/bin/sh\n${faults}\nexec ${sh`command -v rclone`} "$@"\n`, { mode: 0o755 });
+  const env = { PATH: `${programs}:${process.env.PATH}` };
+  const report = await json('-S', P, '--part-size', '64K', '--retries', 1, home, `rclone::local:${directory}`, { env });
+  expect(report).toMatchObject({ status: 1, transfers: [{ status: 'failed' }] });
 });
 
 test('a restore says so when a newer archive has gone', async () => {

@@ -1,5 +1,5 @@
 import { randomUUID } from 'node:crypto';
-import { asError, SnapferryError, usageError } from '../../base/errors.js';
+import { asError, isInterruption, SnapferryError, usageError } from '../../base/errors.js';
 import { isRecord, parseJson } from '../../base/state-file.js';
 import { quote } from '../../base/text.js';
 import type { Receipt, SinkLeg } from '../../hosts/carry.js';
@@ -100,7 +100,11 @@ export class ArchiveTarget implements Target {
     names.map((name) => this.archives.get(name)?.manifest?.side_text);
 
   async backups(): Promise<Backup[]> {
-    const { archives, strays } = await readInventory(this.place, await this.records.listStored().catch(() => []));
+    // A reader may have to do without the private folder. After a lost link, though, an unfinished part would pass for an archive.
+    const own = await this.records
+      .listStored()
+      .catch((thrown) => (isInterruption(asError(thrown)) ? Promise.reject(thrown) : []));
+    const { archives, strays } = await readInventory(this.place, own);
     this.archives = new Map(archives.map((archive) => [archive.name, archive]));
     const places = placesInChains(archives);
     const backups = archives.map(
