@@ -3,16 +3,7 @@ import { failureOf } from '../../../base/errors.js';
 import { isRecord, readState, type StateFormat, stateText } from '../../../base/state-file.js';
 import { PRIVATE_FOLDER } from '../../../hosts/host.js';
 import { MANIFEST, type Manifest, readManifest } from '../manifest.js';
-import {
-  baseOfStem,
-  freeStem,
-  MANIFEST_SUFFIX,
-  manifestOfStem,
-  nameOfStem,
-  parsePartFile,
-  partFile,
-  spellingsOf,
-} from '../names.js';
+import { baseOfStem, freeStem, manifestOfStem, nameOfStem, parsePartFile, partFile } from '../names.js';
 import { requireOwnName, withSpelling } from '../spelling.js';
 import { inPrivateFolder, removeIfAllowed, type Store } from '../store.js';
 import { type NotedUpload, notedUploads, noteFile } from './notes.js';
@@ -107,8 +98,7 @@ export class InPlace implements Placement {
   }
 
   private async begin(taken: ReadonlySet<string | undefined>): Promise<void> {
-    const { name, replaced, recipe, recipients } = this.assignment;
-    const spellings = replaced ? [replaced.manifestFile.slice(0, -MANIFEST_SUFFIX.length)] : spellingsOf(name);
+    const { spellings, recipe, recipients } = this.assignment;
     await withSpelling(spellings, (base) => {
       this.stem = freeStem(base, (stem) => taken.has(stem));
       return this.store.write(this.noteAt(0), stateText(BEGUN, { recipe, recipients }));

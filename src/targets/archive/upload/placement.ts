@@ -20,6 +20,8 @@ export interface Recipe {
 /** The archive that an upload makes. */
 export interface Assignment extends Recipe {
   name: string;
+  /** The ways in which its files' names may begin, the plainest first. */
+  spellings: string[];
   /** The tag of its series, which has at most one upload under way. */
   series: string;
   encodings: readonly string[];

@@ -1,7 +1,7 @@
 import { isRecord, parseJson, stateText } from '../../../base/state-file.js';
 import { PRIVATE_FOLDER } from '../../../hosts/host.js';
 import { MANIFEST, type Manifest, readManifest } from '../manifest.js';
-import { freeStem, MANIFEST_SUFFIX, parsePartFile, partFile, spellingsOf } from '../names.js';
+import { freeStem, MANIFEST_SUFFIX, parsePartFile, partFile } from '../names.js';
 import { isPlainName, withSpelling } from '../spelling.js';
 import { inPrivateFolder, removeIfAllowed, type Store } from '../store.js';
 import {
@@ -79,9 +79,7 @@ export class Staged implements Placement {
   }
 
   async recover(): Promise<Part[]> {
-    const { name, replaced } = this.assignment;
-    const spellings = replaced ? [replaced.manifestFile.slice(0, -MANIFEST_SUFFIX.length)] : spellingsOf(name);
-    this.base = await withSpelling(spellings, (base) => this.tryName(base));
+    this.base = await withSpelling(this.assignment.spellings, (base) => this.tryName(base));
     return this.earlierParts();
   }
 

@@ -11,6 +11,7 @@ import type { Codec } from '../codec.js';
 import { damagedError, download, findDamagedFiles } from '../download.js';
 import { type Filter, startPipeline } from '../filters.js';
 import type { Manifest, StoredFile } from '../manifest.js';
+import { MANIFEST_SUFFIX, spellingsOf } from '../names.js';
 import type { Store } from '../store.js';
 import { InPlace } from './in-place.js';
 import type { Assignment, Part, Placement } from './placement.js';
@@ -44,7 +45,9 @@ export class Upload {
   private async place(recipe: unknown, { encodings, recipients }: Omit<Content, `stream_${string}`>): Promise<Part[]> {
     const { store, replaced } = this;
     const { snapshot, checkpoints } = this.delivery;
-    const what = { name: snapshot.name, series: checkpoints.series, encodings, replaced };
+    const { name } = snapshot;
+    const spellings = replaced ? [replaced.manifestFile.slice(0, -MANIFEST_SUFFIX.length)] : spellingsOf(name);
+    const what = { name, spellings, series: checkpoints.series, encodings, replaced };
     const assignment = { ...what, recipe: JSON.stringify(recipe), recipients };
     const staged = new Staged(store, assignment);
     // What an earlier release began is finished in its way.
