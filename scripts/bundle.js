@@ -11,7 +11,7 @@ const { version } = JSON.parse(readFileSync('package.json', 'utf8'));
 const common = {
   bundle: true,
   platform: 'node',
-  target: 'node20',
+  target: 'node18',
   // The first two load files of their own at run time, and the third would slow every start.
   external: ['pino', 'nodemailer', 'hash-wasm'],
   define: { SNAPFERRY_VERSION: JSON.stringify(version) },

@@ -130,7 +130,7 @@ async function* distantRelatives(run: SeriesRun, planned: PlannedTarget): AsyncG
     ...earlierSeries(run, planned).map(({ entries }) => entries),
   ];
   for (const entries of lines)
-    for (const { lineage } of entries.toReversed()) yield* family.withIdentity(identityOf(lineage));
+    for (const { lineage } of [...entries].reverse()) yield* family.withIdentity(identityOf(lineage));
 }
 
 /** Finds the closest relatives, wherever they lie, of each missing snapshot that has no next of kin at the target. */

@@ -73,7 +73,7 @@ export function describePlan(plan: ImagePlan, layout: Layout, exact: boolean): I
     uuid_kept_because: plan.rootUuid.reason,
     left_out: {
       patterns: plan.patterns,
-      data: plan.leftOut.toSorted((one, other) => other.bytes - one.bytes || one.path.localeCompare(other.path)),
+      data: [...plan.leftOut].sort((one, other) => other.bytes - one.bytes || one.path.localeCompare(other.path)),
       mounts: card.otherMounts.map((mount) => ({
         path: mount.place,
         source: mount.source,

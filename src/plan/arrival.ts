@@ -103,7 +103,7 @@ export function keptOnArrival<Item>(
   policy: RetentionPolicy,
   now: number,
 ): Item[] {
-  const held = arrivals.toSorted((one, other) => one.generation - other.generation);
+  const held = [...arrivals].sort((one, other) => one.generation - other.generation);
   const time = Math.max(now, held.at(-1)?.time ?? now);
   const verdicts = decideRetention([...held, ...coming.map(() => ({ time }))], policy, time);
   return coming.filter((_item, index) => verdicts[held.length + index]?.keep);

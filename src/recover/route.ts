@@ -38,7 +38,7 @@ export function findLocalCopies(fd: number, backup: Backup, cleanup: Cleanup): n
 export function nearestTo(entry: Entry, { entries }: CatalogSeries): Entry[] {
   const places = new Map(entries.map((each, place) => [each, place]));
   const distance = (other: Entry): number => Math.abs((places.get(other) ?? 0) - (places.get(entry) ?? 0));
-  return entries.toSorted((one, other) => distance(one) - distance(other));
+  return [...entries].sort((one, other) => distance(one) - distance(other));
 }
 
 /** The archives back to a full one, or to one that `has` finds. `missing` is a link that the store does not have. */

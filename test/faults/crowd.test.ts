@@ -26,7 +26,7 @@ test('ten clients push at once while the server prunes, copies and verifies, wit
     subvolume(home, `${home}/inner`);
     sh`mkdir ${store}; ssh-keygen -q -t ed25519 -N '' -f ${key}
       echo "restrict,command=\"snapferry serve --root "${store}" --append-only --keep-backups keep=2\" $(cat ${key}.pub)" >> ${server.directory}/authorized`;
-    const args = ['--wait', '--recursive', P, server.flags.with(1, key), home, server.url(store)];
+    const args = ['--wait', '--recursive', P, '--ssh-key', key, server.flags.slice(2), home, server.url(store)];
     const change = (round: number): void => {
       for (const each of [home, `${home}/inner`]) writeFileSync(`${each}/version`, `${round}`);
       sh`head -c 2M /dev/urandom > ${home}/noise`;

@@ -40,7 +40,7 @@ test.each(['an incremental', 'a full'])(
     const offsets = fetchedOffsets(kind === 'a full' ? [path] : ['-p', parent, path]);
     const visited = offsets.flatMap((offset) => addresses.get(offset) ?? []);
     expect(visited.length).toBeGreaterThanOrEqual(100);
-    expect(visited).toEqual(visited.toSorted((one, other) => one - other));
+    expect(visited).toEqual([...visited].sort((one, other) => one - other));
   },
 );
 

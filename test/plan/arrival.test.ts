@@ -62,8 +62,8 @@ test('with tiers, a flood with any dates and order pushes out no more than one h
       policy,
       (hours, fakes, rules) => {
         const made = (name, time, arrived, generation) => ({ name, time, arrival: { time: arrived, generation } });
-        const history = hours
-          .toSorted((one, other) => other - one)
+        const history = [...hours]
+          .sort((one, other) => other - one)
           .map((ago, index) => made(`h${index}`, NOW - ago * 3_600_000, NOW - ago * 3_600_000, index));
         const flooded = [...history];
         for (const [index, { days, place }] of fakes.entries())

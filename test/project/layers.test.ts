@@ -20,7 +20,7 @@ const ORDER = [
 const READ_BY_OPERATE = ['backup/run-report.ts', 'backup/survey.ts'];
 const NATIVE_ORDER =
   'fuzz test addon image analysis transfer salvage receiver verify correction btrfs stream base'.split(' ');
-const TESTS_OF_THE_WHOLE = ['faults', 'fixtures', 'project', 'promises', 'support'];
+const TESTS_OF_THE_WHOLE = ['faults', 'fixtures', 'manual', 'packages', 'project', 'promises', 'support'];
 const MOST_LOOSE_FILES = 16;
 
 const sources = (folder, ending) =>
@@ -118,7 +118,7 @@ test('no folder of code but src/cli/commands is crowded', () => {
   const counts = new Map();
   for (const top of ['src', 'native', 'test', 'bench', 'scripts']) {
     for (const entry of readdirSync(`${ROOT}/${top}`, { recursive: true, withFileTypes: true })) {
-      const folder = entry.parentPath.slice(ROOT.length + 1);
+      const folder = (entry.parentPath ?? entry.path).slice(ROOT.length + 1);
       if (entry.isFile()) counts.set(folder, (counts.get(folder) ?? 0) + 1);
     }
   }

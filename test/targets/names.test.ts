@@ -20,7 +20,7 @@ test('the names of parts sort in their order, and are read back', () => {
   const numbers = [[undefined], [2], [2, 2], [3], [9999], [10_000], [123_456]];
   const parts = numbers.map(([number, retry]) => ({ stem: 'a.b', encodings: ['zst', 'age'], number, retry }));
   const files = parts.map(partFile);
-  expect([files.toSorted(), files.map(parsePartFile)]).toEqual([files, parts]);
+  expect([[...files].sort(), files.map(parsePartFile)]).toEqual([files, parts]);
 });
 
 test.each([

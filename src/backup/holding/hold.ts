@@ -56,7 +56,7 @@ export function placeHolds(config: TargetConfig, request: HoldRequest, context: 
       !present.has(name) || (reason ?? present.get(name)?.reason) !== present.get(name)?.reason;
     const due = items.filter(({ entry, partOf }) => (partOf ? !present.has(entry.name) : isDue(entry.name)));
     // The parts come first, so that whatever shows as held is held whole.
-    for (const { entry } of request.dryRun ? [] : due.toReversed()) await holds.place(entry, reason);
+    for (const { entry } of request.dryRun ? [] : [...due].reverse()) await holds.place(entry, reason);
     return due.map(({ entry }) => entry.name);
   });
 }

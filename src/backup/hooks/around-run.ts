@@ -31,7 +31,7 @@ export function aroundRun(
   return withCleanup(async (cleanup) => {
     const wait = jobs.some((job) => job.wait);
     const refusal = await failureOf(async () => {
-      for (const source of sources.toSorted()) await takeTurn('run', source, wait, context, cleanup);
+      for (const source of [...sources].sort()) await takeTurn('run', source, wait, context, cleanup);
     });
     if (refusal) return note(refusal);
     note(

@@ -146,7 +146,7 @@ export function aroundTargets(
     const guarded = new Map(jobs.map((job) => [job, { ...job, targets: job.targets.map(bar) }]));
     const outcomes = new Map<Job, JobOutcome>();
     const thrown = await failureOf(() => work([...guarded.values()], outcomes));
-    for (const group of groups.toReversed()) {
+    for (const group of [...groups].reverse()) {
       group.failure ??= thrown;
       await end(group, (job) => outcomes.get(guarded.get(job) ?? job), scope);
     }

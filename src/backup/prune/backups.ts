@@ -61,7 +61,7 @@ export async function deleteBackups(
     ? undefined
     : await prepareRecordRemoval(catalog, { ...pruning, doomed }, context.log);
   // In a chain the newest goes first, so that an interruption leaves no stream without its parent.
-  const inOrder = target.isChained && !job.dryRun ? verdicts.toReversed() : [...verdicts];
+  const inOrder = target.isChained && !job.dryRun ? [...verdicts].reverse() : [...verdicts];
   const deleted = await carryOut(pruner, { label: target.label, remove, fail }, inOrder);
   catalog.forget(deleted);
   await removeRecords?.();

@@ -28,7 +28,7 @@ export async function makeCopies(run: SeriesRun, toSend: readonly SeriesSnapshot
   const newest = run.snapshots.findLast(({ sendable }) => sendable);
   const made = new Set<SeriesSnapshot>();
   // Rules that leave no file are found out on the newest, before the work on the others. An old one must not block the series.
-  for (const snapshot of toSend.toSorted((one, other) => Number(other === newest) - Number(one === newest))) {
+  for (const snapshot of [...toSend].sort((one, other) => Number(other === newest) - Number(one === newest))) {
     const { name, path: subvolume, copyAs } = snapshot;
     if (!copyAs) continue;
     const path = join(run.series.folder, PRIVATE_FOLDER, copyAs);

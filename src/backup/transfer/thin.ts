@@ -23,7 +23,7 @@ export async function chooseWhatFits(
     for (const snapshot of missing.slice(0, -1).reverse()) {
       const more = [snapshot, ...(chosen[index] ?? [])];
       const cost = await price(more);
-      if (!fits(sumCosts(costs.with(index, cost)))) continue;
+      if (!fits(sumCosts(costs.map((each, at) => (at === index ? cost : each))))) continue;
       chosen[index] = more;
       costs[index] = cost;
     }

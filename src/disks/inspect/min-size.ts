@@ -22,7 +22,7 @@ function smallestSize(extents: readonly DeviceExtent[]): number {
   const gaps = gapsBetween(extents);
   let size = extents.reduce((sum, { length }) => sum + length, UNUSED_START);
   let largestMoved = 0;
-  for (const extent of extents.toReversed()) {
+  for (const extent of [...extents].reverse()) {
     if (endOf(extent) <= size) break;
     const gap = gaps.find(({ length }) => length >= extent.length);
     if (!gap) {

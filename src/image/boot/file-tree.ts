@@ -61,7 +61,7 @@ const DEFAULT_LEVELS = 4;
 export const MAX_FILE_BYTES = 4 * MIB;
 
 export function graftedFiles(source: FileSource, grafts: readonly Graft[]): Omit<DirectoryFiles, 'write'> {
-  const deepestFirst = grafts.toSorted((one, other) => other.place.length - one.place.length);
+  const deepestFirst = [...grafts].sort((one, other) => other.place.length - one.place.length);
   const ours = (path: string): string => {
     const graft = deepestFirst.find(({ place }) => isWithin(path, place));
     if (!graft) throw new SnapferryError('INTERNAL', `nothing holds ${quote(path)}`);

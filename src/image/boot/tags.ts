@@ -31,8 +31,8 @@ export function findByTag<T extends Identified>(text: string, partitions: readon
 /** As the kernel reads root=PARTUUID=: the first partition whose id begins so, in either case. */
 export function findByPartUuidPrefix<T extends Identified>(text: string, partitions: readonly T[]): T | undefined {
   const [, start, distance = '0'] = /^PARTUUID=([^/]+)(?:\/PARTNROFF=([+-]?\d+))?$/.exec(text) ?? [];
-  const base = partitions
-    .toSorted((one, other) => one.number - other.number)
+  const base = [...partitions]
+    .sort((one, other) => one.number - other.number)
     .find(({ uuid }) => start !== undefined && uuid.startsWith(start.toLowerCase()));
   return base && partitions.find(({ number }) => number === base.number + Number(distance));
 }

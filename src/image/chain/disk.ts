@@ -30,8 +30,8 @@ export class Disk {
 
   /** `volumes` are in the order in which they lie, and in our images the root is the last. */
   static async open(volumes: readonly Volume[], raw: RawDisk): Promise<Disk> {
-    const byNumber = volumes.toSorted((one, other) => one.number - other.number);
-    for (const volume of volumes.toReversed()) {
+    const byNumber = [...volumes].sort((one, other) => one.number - other.number);
+    for (const volume of [...volumes].reverse()) {
       const bytes = volume.content.type === 'vfat' ? undefined : await volume.files?.read('/etc/fstab');
       if (bytes) return new Disk(raw, byNumber, volume, parseFstab(textOf(bytes)));
     }

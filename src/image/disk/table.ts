@@ -68,7 +68,7 @@ export function readTable(fd: number, what: string): Table {
           name: '',
         })),
       };
-  const partitions = found.partitions.toSorted((one, other) => one.offset - other.offset);
+  const partitions = [...found.partitions].sort((one, other) => one.offset - other.offset);
   for (const [index, partition] of partitions.entries()) {
     const next = partitions[index + 1];
     if (next && endOf(partition) > next.offset)

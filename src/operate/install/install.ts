@@ -197,7 +197,7 @@ export async function uninstallUnits(
   if (removed.length === 0) return { removed };
   requireRoot(place);
   // The timer goes before the service that it starts.
-  await removeUnits(removed.toReversed(), place, signal);
+  await removeUnits([...removed].reverse(), place, signal);
   if (place.unitDir === undefined && systemdRuns()) await runProgram('systemctl', ['daemon-reload'], { signal });
   return { removed };
 }

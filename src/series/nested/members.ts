@@ -75,9 +75,9 @@ export async function chooseNested(catalog: Catalog, origins: Origins, chosen: C
   const { arrivalOf } = catalog;
   for (const { path, identity } of nested ?? []) {
     // Anybody can send a backup under a known identity, so the first one counts.
-    const copies = catalog
-      .withIdentity(identity)
-      .toSorted((one, other) => (arrivalOf(one)?.generation ?? 0) - (arrivalOf(other)?.generation ?? 0));
+    const copies = [...catalog.withIdentity(identity)].sort(
+      (one, other) => (arrivalOf(one)?.generation ?? 0) - (arrivalOf(other)?.generation ?? 0),
+    );
     const backup = copies.find(({ lineage }) => isIntact(lineage)) ?? copies[0];
     if (backup) members.found.push({ series: seriesFor(catalog, backup), entry: backup as Entry, path });
     else members.lacking.push(path);

@@ -95,7 +95,7 @@ class Finder {
     if (isStore) this.found.push(store);
     const levels = Math.min(folder.levels, isStore ? 1 : MOST_LEVELS) - 1;
     const own = new Set(catalog?.series.flatMap(({ entries }) => entries.map(({ name }) => name.split('/')[0])));
-    for (const name of levels < 0 ? [] : names.toSorted()) {
+    for (const name of levels < 0 ? [] : [...names].sort()) {
       if (name.startsWith('.') || own.has(name)) continue;
       const inner = { ...config, location: locationWithin(config.location, name), mount: undefined };
       this.waiting.push({ config: inner, path: join(path, name), levels });

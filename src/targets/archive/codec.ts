@@ -87,7 +87,7 @@ export class Codec {
 
   /** There is at least one. For a `salvage`, wrong bytes are passed on: each command of the stream has its own checksum. */
   async decoders(encodings: readonly string[], salvage = false): Promise<Filter[]> {
-    const filters = await Promise.all(encodings.toReversed().map((ending) => this.decoder(ending, salvage)));
+    const filters = await Promise.all([...encodings].reverse().map((ending) => this.decoder(ending, salvage)));
     return filters.length > 0 ? filters : [{ command: ['cat'] }];
   }
 

@@ -27,7 +27,7 @@ async function* scriptMenus(disk: Disk, tree: Tree, path: string): AsyncIterable
 export async function uBootChains(volumes: readonly Volume[], disk: Disk): Promise<Chain[]> {
   const rank = ({ number }: Volume): number => (disk.raw.bootable.includes(number) ? 0 : 1);
   const chains: Chain[] = [];
-  for (const volume of volumes.toSorted((one, other) => rank(one) - rank(other))) {
+  for (const volume of [...volumes].sort((one, other) => rank(one) - rank(other))) {
     const tree = disk.tree(volume);
     if (!tree) continue;
     const standard = await tree.existing(STANDARD);

@@ -18,7 +18,7 @@ type Found = PartName & { file: string };
 
 /** In their order. Of several tries at one part the last counts, and a number that is left out shows as a missing file. */
 function inOrder(found: readonly Found[]): string[] {
-  const sorted = found.toSorted(
+  const sorted = [...found].sort(
     (one, other) => (one.number ?? 1) - (other.number ?? 1) || (one.retry ?? 0) - (other.retry ?? 0),
   );
   const files: string[] = [];
@@ -44,7 +44,7 @@ export function findOrphans(files: readonly string[], { sizes, records, describe
   if (groups.size === 0) return [];
   const taken = new Set(described.map(({ name }) => name));
   const byNameTag = new Map(
-    records.toSorted((one, other) => one.sequence - other.sequence).map((each) => [each.nameTag, each]),
+    [...records].sort((one, other) => one.sequence - other.sequence).map((each) => [each.nameTag, each]),
   );
   const parents = new Map(described.map(({ manifest }) => [manifest?.parent, manifest?.parent_uuid]));
   const orphans = new Map<string, Archive>();
