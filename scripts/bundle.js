@@ -1,8 +1,8 @@
-// Bundles the library and the command line into one file each. What a rare command imports lazily is set up on use.
-import { readFileSync, rmSync, writeFileSync } from 'node:fs';
+// Bundles the library and the command line into one file each, with all that they import.
+// What a rare command imports lazily is set up on use.
+import { execFileSync } from 'node:child_process';
+import { readdirSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
 import { fileURLToPath } from 'node:url';
-import { setFlagsFromString } from 'node:v8';
-import { Script } from 'node:vm';
 import { build } from 'esbuild';
 
 process.chdir(fileURLToPath(new URL('..', import.meta.url)));
@@ -11,18 +11,24 @@ const { version } = JSON.parse(readFileSync('package.json', 'utf8'));
 const common = {
   bundle: true,
   platform: 'node',
-  target: 'node18',
-  // The first two load files of their own at run time, and the third would slow every start.
-  external: ['pino', 'nodemailer', 'hash-wasm'],
+  target: 'node18.19',
+  mainFields: ['module', 'main'],
   define: { SNAPFERRY_VERSION: JSON.stringify(version) },
   logLevel: 'warning',
+  metafile: true,
 };
+
+function licenceOf(name) {
+  const file = readdirSync(`node_modules/${name}`).find((each) => /^licen[cs]e/i.test(each));
+  if (!file) throw new Error(`${name} has no licence file`);
+  return `${name}\n\n${readFileSync(`node_modules/${name}/${file}`, 'utf8').trim()}\n`;
+}
 
 rmSync('dist', { recursive: true, force: true });
 await build({ ...common, entryPoints: ['src/index.ts'], outfile: 'dist/index.js', format: 'esm' });
 
-// A run with little to do is mostly start-up. bin/snapferry.js runs this one as a script, with V8's code for it.
-await build({
+// bin/snapferry.js and the single file run this one as a script, so that V8's code for it can be cached.
+const { metafile } = await build({
   ...common,
   entryPoints: ['src/cli/main.ts'],
   outfile: 'dist/cli.js',
@@ -30,11 +36,14 @@ await build({
   minifyWhitespace: true,
   lineLimit: 200,
   supported: { 'dynamic-import': false },
-  banner: { js: '(function (require, bundleUrl) {' },
+  banner: { js: '(function (require, bundleUrl, SNAPFERRY_EMBEDDED_ADDON) {' },
   footer: { js: '})' },
   define: { ...common.define, 'import.meta.url': 'bundleUrl' },
 });
-setFlagsFromString('--no-lazy');
-const script = new Script(readFileSync('dist/cli.js', 'utf8'));
-setFlagsFromString('--lazy');
-writeFileSync(`dist/cli-${process.arch}-${process.version}.cache`, script.createCachedData());
+execFileSync(process.execPath, ['bin/compile.js'], { stdio: 'inherit' });
+
+const bundled = Object.keys(metafile.inputs).flatMap(
+  (path) => /^node_modules\/((?:@[^/]+\/)?[^/]+)/.exec(path)?.[1] ?? [],
+);
+const libraries = [...new Set([...bundled, 'node-addon-api', 'node-gyp-build'])].sort();
+writeFileSync('dist/LICENSES.txt', libraries.map(licenceOf).join('\n\n'));

@@ -1,11 +1,7 @@
-import { existsSync } from 'node:fs';
-import { createRequire } from 'node:module';
 import { constants } from 'node:os';
-import { dirname, join } from 'node:path';
-import { fileURLToPath } from 'node:url';
 import { getSystemErrorMap } from 'node:util';
 import { type ErrorCode, SnapferryError, systemError } from '../base/errors.js';
-import { shellQuote } from '../base/text.js';
+import { loadAddon, rebuildHint } from './loading/load.js';
 
 /** Every export takes one object. The modules beside this one give them their types. */
 type Addon = Record<string, (fields: object) => unknown>;
@@ -24,31 +20,6 @@ export interface TaskOptions {
 const PROGRESS_INTERVAL_MS = 100;
 
 let loaded: Addon | undefined;
-
-export function packageRoot(): string {
-  let directory = dirname(fileURLToPath(import.meta.url));
-  while (directory !== '/' && !existsSync(join(directory, 'bin/snapferry.js'))) directory = dirname(directory);
-  return directory;
-}
-
-function rebuildHint(): string {
-  if (process.env.SNAPFERRY_ADDON) return 'SNAPFERRY_ADDON names the file that was tried. Correct it, or unset it.';
-  const command = `npm run build:addon --prefix ${shellQuote(packageRoot())}`;
-  return `Build it for this machine: install g++, make, python3 and the Linux headers, then run \`${command}\`.`;
-}
-
-function load(): Addon {
-  const require = createRequire(import.meta.url);
-  try {
-    const chosen = process.env.SNAPFERRY_ADDON;
-    return chosen ? require(chosen) : require('node-gyp-build')(packageRoot());
-  } catch (cause) {
-    const reason = String((cause as Error).message).split('\n')[0];
-    throw new SnapferryError('MISSING_LIBRARY', `cannot load the native addon for linux-${process.arch}: ${reason}`, {
-      hint: rebuildHint(),
-    });
-  }
-}
 
 function lacksPrivilege(errno: string | undefined): boolean {
   return (errno === 'EPERM' || errno === 'EACCES') && process.geteuid?.() !== 0;
@@ -76,7 +47,7 @@ function privilegeHint(message: string): string {
 export const uuidBytes = (uuid: string): Buffer => Buffer.from(uuid.replaceAll('-', ''), 'hex');
 
 export function call<T>(name: string, fields: object = {}): T {
-  loaded ??= load();
+  loaded ??= loadAddon() as Addon;
   const exported = loaded[name];
   if (!exported)
     throw new SnapferryError('MISSING_LIBRARY', 'the native addon is out of date', { hint: rebuildHint() });

@@ -3,7 +3,7 @@ import type { Cleanup } from '../../base/async.js';
 import { uniqueSuffix } from '../../base/files.js';
 import { PRIVATE_FOLDER } from '../../hosts/host.js';
 import { holdDirectory } from '../../hosts/local/descriptors.js';
-import { packageRoot } from '../../native/addon.js';
+import { ownCommand } from '../../native/loading/installation.js';
 import { UNFINISHED_PREFIX } from '../../native/subvolumes.js';
 import { tryLock } from '../../native/system.js';
 import type { SeriesRun } from '../series-run.js';
@@ -14,7 +14,7 @@ const leaders = new WeakMap<Cleanup, Map<string, string>>();
 /** Starts a shell that sweeps `directory` if this process dies before it says that all is well. */
 async function sweepIfKilled(directory: string, { cleanup }: SeriesRun): Promise<void> {
   const { spawn } = await import('node:child_process');
-  const sweep = [process.execPath, join(packageRoot(), 'bin/snapferry.js'), 'sweep', directory];
+  const sweep = [...ownCommand(), 'sweep', directory];
   const watcher = spawn('/bin/sh', ['-c', 'read -r done || exec "$@"', 'sh', ...sweep], {
     stdio: ['pipe', 'ignore', 'ignore'],
     detached: true,

@@ -36,8 +36,10 @@ export function installManPages(line: Line): Outcome {
 }
 
 export function manPagesPath(): Outcome {
-  // Packing puts them beside the bundle.
-  const path = fileURLToPath(new URL('man', import.meta.url));
-  if (existsSync(path)) return { data: { path }, text: path };
+  // npm's package has them beside the bundle, and Debian's in the system's folder.
+  const candidates = [fileURLToPath(new URL('man/snapferry.1', import.meta.url)), '/usr/share/man/man1/snapferry.1.gz'];
+  const page = candidates.find((each) => existsSync(each));
+  const path = page && dirname(page);
+  if (path) return { data: { path }, text: path };
   throw refusal('this build comes without man pages', 'This writes them:', 'snapferry manpages install');
 }

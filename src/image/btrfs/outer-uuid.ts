@@ -12,23 +12,14 @@ const COPIES_AT = [BTRFS_SUPERBLOCK_AT, 64 * MIB, 256 * GIB];
 const SUPERBLOCK_BYTES = 4 * KIB;
 const CHECKSUM_BYTES = 32;
 const AT = { ownPlace: 0x30, totalBytes: 0x70, checksumType: 0xc4, treeUuid: 0x11b } as const;
-const CASTAGNOLI = 0x82f63b78;
 
 export const kernelHasOuterUuid = (): boolean => existsSync('/sys/fs/btrfs/features/metadata_uuid');
 
 async function checksumOf(superblock: Buffer): Promise<Buffer> {
-  const { blake2b, crc32, sha256, xxhash64 } = await import('hash-wasm');
-  const data = superblock.subarray(CHECKSUM_BYTES);
-  const digest = async (hex: Promise<string>): Promise<Buffer> => Buffer.from(await hex, 'hex');
-  const kinds = [
-    async () => (await digest(crc32(data, CASTAGNOLI))).reverse(),
-    async () => (await digest(xxhash64(data))).reverse(),
-    () => digest(sha256(data)),
-    () => digest(blake2b(data, 256)),
-  ];
-  const compute = kinds[superblock.readUInt16LE(AT.checksumType)];
+  const { CHECKSUMS } = await import('./checksums.js');
+  const compute = CHECKSUMS[superblock.readUInt16LE(AT.checksumType)];
   if (!compute) throw new SnapferryError('UNSUPPORTED', "the image's btrfs has a checksum that is not known");
-  return Buffer.concat([await compute()], CHECKSUM_BYTES);
+  return Buffer.concat([await compute(superblock.subarray(CHECKSUM_BYTES))], CHECKSUM_BYTES);
 }
 
 async function editSuperblocks(file: ImageFile, root: Range, edit: (superblock: Buffer) => void): Promise<void> {

@@ -1,11 +1,11 @@
 import { existsSync, lstatSync, mkdirSync, readdirSync, readFileSync, rmSync } from 'node:fs';
-import { basename, join, resolve } from 'node:path';
+import { basename, resolve } from 'node:path';
 import type { Context } from '../../base/context.js';
 import { SnapferryError, unlessMissing, usageError } from '../../base/errors.js';
 import { writeAtomically } from '../../base/files.js';
 import { findProgram, runProgram, startProgram } from '../../base/process.js';
 import { quote } from '../../base/text.js';
-import { packageRoot } from '../../native/addon.js';
+import { ownCommand } from '../../native/loading/installation.js';
 import { DISK_UUID, type PlugDisk } from './disks.js';
 import { plugUnit, serviceUnit, timerUnit, UNIT_MARK } from './units.js';
 
@@ -107,8 +107,7 @@ function unitsFor(request: InstallRequest): InstallReport['units'] {
   const { calendar, disks = [], unitDir = SYSTEM_UNITS } = request;
   const [servicePath, timerPath] = unitPaths(request);
   const { words, title } = TASKS[request.task];
-  // A unit has no PATH that leads to this Node or this package.
-  const start = [process.execPath, join(packageRoot(), 'bin/snapferry.js'), ...words, ...request.taskArguments];
+  const start = [...ownCommand(), ...words, ...request.taskArguments];
   const commandFor = (targets: readonly string[]): string[] => [
     ...start,
     ...targets.flatMap((each) => ['--target', each]),
