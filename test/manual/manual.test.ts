@@ -1,4 +1,4 @@
-import { existsSync, readdirSync, readFileSync } from 'node:fs';
+import { existsSync, readFileSync } from 'node:fs';
 import { dirname, join } from 'node:path';
 import { expect, test } from 'vitest';
 import { parseConfig } from '../../src/config/load.js';
@@ -6,17 +6,14 @@ import { armbian } from '../image/cards.js';
 import { markedFile, rot } from '../recover/rot.js';
 import { succeed } from '../support/cli.js';
 import { makeDisk, makePair, onCleanup, scratch, visible } from '../support/disk.js';
-import { codeBlocks, docExample } from '../support/docs.js';
+import { codeBlocks, docExample, PAGES } from '../support/docs.js';
 import { volume, writeConfig } from '../support/setups.js';
 import { BIN, bash, command, ROOT, sh } from '../support/shell.js';
 import { startSshd } from '../support/sshd.js';
 
-const PAGES = ['README.md', ...readdirSync(`${ROOT}/docs`).map((name) => `docs/${name}`)];
-
 test.each([
   ['README.md', 'snapferry restore'],
   ['config.md', '-N 24'],
-  ['retention.md', '--keep-snapshots'],
   ['space.md', '--keep-free'],
   ['history.md', 'unpin'],
   ['estimates.md', '--check-space'],

@@ -46,7 +46,7 @@ test('the commands of server.md lead from an empty disk to three clients, an off
       expect(status, `${code}\n${stderr}`).toBe(0);
     }
   }
-  expect([visible(offsite), sh`cat ${pool}/restored/name`]).toEqual([CLIENTS.toSorted(), 'laptop']);
+  expect([visible(offsite), sh`cat ${pool}/restored/name`]).toEqual([[...CLIENTS].sort(), 'laptop']);
 
   const argumentsOf = (unit: string): string[] =>
     /^ExecStart=\S+ \S+ (.*)/m.exec(readFileSync(`${units}/${unit}.service`, 'utf8'))[1].split(' ');
