@@ -1,11 +1,11 @@
 import { mkdirSync, readdirSync, readFileSync, rmSync } from 'node:fs';
-import { dirname, join } from 'node:path';
+import { basename, dirname, join } from 'node:path';
 import { type Logger, SILENT } from '../base/context.js';
-import { failureOf } from '../base/errors.js';
+import { failureOf, unlessInterrupted } from '../base/errors.js';
 import { writeAtomically } from '../base/files.js';
 import { shortHash, stateDirectory } from '../base/paths.js';
 import { readState, type StateFormat, stateText } from '../base/state-file.js';
-import { type Host, type Place, PRIVATE_FOLDER } from '../hosts/host.js';
+import { type Host, type LocatedSubvolume, type Place, PRIVATE_FOLDER } from '../hosts/host.js';
 import { withDirectory } from '../hosts/local/descriptors.js';
 import { LocalHost } from '../hosts/local/local-host.js';
 import { tryLock } from '../native/system.js';
@@ -22,9 +22,25 @@ export interface RestoreBase {
   lineage: Lineage;
 }
 
-/** Those beside a subvolume, by UUID. Its nested subvolumes have theirs in the same place. */
+const isBasePath = (path: string): boolean =>
+  basename(path).startsWith(RESTORE_BASE_PREFIX) && basename(dirname(path)) === PRIVATE_FOLDER;
+
+/** All on a subvolume's filesystem. One has a `path` if a mount shows the folder that it is in. */
+export async function locateRestoreBases(host: Host, near: string): Promise<LocatedSubvolume[]> {
+  return (await host.allSubvolumes(near).catch(unlessInterrupted([])))
+    .filter(({ lineage }) => isBasePath(lineage.name))
+    .map(({ path, lineage }) => ({ path: path && isBasePath(path) ? path : undefined, lineage }));
+}
+
+/** Those that a subvolume and its nested subvolumes may have been made from, by UUID. */
 export async function findRestoreBases(host: Host, live: Place | undefined): Promise<Map<string, RestoreBase>> {
-  return live?.subvolume?.parentUuid ? listBases(host, dirname(live.path)) : new Map();
+  if (!live?.subvolume?.parentUuid) return new Map();
+  const bases = await listBases(host, dirname(live.path));
+  if (bases.has(live.subvolume.parentUuid)) return bases;
+  // It may have a mount point of its own, or have been moved.
+  for (const { path, lineage } of await locateRestoreBases(host, live.path))
+    if (path) bases.set(lineage.uuid ?? '', { path, lineage });
+  return bases;
 }
 
 async function listBases(host: Host, directory: string): Promise<Map<string, RestoreBase>> {

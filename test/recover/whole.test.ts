@@ -1,7 +1,7 @@
 import { readdirSync } from 'node:fs';
 import { expect, test } from 'vitest';
 import { json, succeed } from '../support/cli.js';
-import { makeDisk, makePair, scratch, subvolumesOn, visible } from '../support/disk.js';
+import { makeDisk, makePair, mount, scratch, subvolumesOn, unmount, visible } from '../support/disk.js';
 import { dropRecords, noise, subvolume } from '../support/pasts.js';
 import { sh } from '../support/shell.js';
 import { expectSameTree } from '../support/tree.js';
@@ -134,6 +134,27 @@ test('the hidden copy of a trial restore goes with the next run or restore, and 
   sh`btrfs -q subvolume delete ${pool}/kept`;
   await succeed(P, home, dest, state);
   expect([readdirSync(pool), readdirSync(`${state.env.SNAPFERRY_STATE_DIR}/restores`)]).toEqual([[], []]);
+});
+
+test('behind a mount point of its own, a restored subvolume loses its hidden copy too, or doctor names it', async () => {
+  const { home, dest } = makePair();
+  const [pool, mounted, state] = [makeDisk().path, `${scratch()}/home`, ownState()];
+  await succeed(P, home, dest, state);
+  for (const name of ['home', 'other']) await succeed('restore', '-I', dest, `${pool}/${name}`, state);
+  const device = sh`findmnt -no SOURCE ${pool}`;
+  mount(device, mounted, 'subvol=home');
+  const hidden = () => subvolumesOn(mounted).filter((path) => path.includes('restored-'));
+  const job = ['-p', 'mounted-', mounted, dest];
+  const named = async () =>
+    (await json('doctor', job, state)).findings.flatMap(({ message }) => /restored-[\w-]+/.exec(message) ?? []);
+  expect(await named()).toEqual([]);
+  unmount(pool);
+  await succeed(job, state);
+  const [before, unreachable] = [hidden(), await named()];
+  expect([before.length, unreachable.length]).toEqual([2, 1]);
+  mount(device, pool, 'subvolid=5');
+  await succeed(job, state);
+  expect(hidden()).toEqual(before.filter((path) => !path.includes(unreachable[0])));
 });
 
 test('an empty folder gives way, an empty mount point gets the backup inside, and no advice is false', async () => {

@@ -101,7 +101,7 @@ export async function pruneSource(run: SeriesRun): Promise<void> {
   if (series.isGone && folder.entriesOf(key).length === 0) await run.state.remove();
 }
 
-/** Deletes the copy that a restore left beside the source, once every disk has something newer. */
+/** Deletes the copy that a restore made the source from, once every disk has something newer. */
 export async function pruneRestoreBase(run: SeriesRun): Promise<void> {
   const { series, snapshots } = run;
   const madeFrom = series.live?.subvolume?.parentUuid;

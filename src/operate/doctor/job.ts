@@ -7,7 +7,14 @@ import { authority, localPathOf, locationText } from '../../plan/location.js';
 import { isTargetAway } from '../../targets/presence.js';
 import { checkApart, checkFilesystem, type Filesystem, readFilesystem } from './filesystem.js';
 import { type Finding, finding, passed } from './finding.js';
-import { checkAbandoned, checkBackups, checkCheckpoints, checkDamage, checkForgottenPins } from './leftovers.js';
+import {
+  checkAbandoned,
+  checkBackups,
+  checkCheckpoints,
+  checkDamage,
+  checkForgottenPins,
+  checkUnreachableBases,
+} from './leftovers.js';
 
 const remoteNote = (check: 'source' | 'target', label: string): Finding =>
   finding(
@@ -101,5 +108,5 @@ export async function checkJob(job: Job, { runs, nested, gone, error }: Survey):
     for (const open of run.targets) findings.push(...checkBackups(open, run.series.layout.key), ...checkDamage(open));
     for (const config of isOutermost ? job.targets : []) findings.push(...(await checkTarget(config, run, source)));
   }
-  return findings;
+  return [...findings, ...(await checkUnreachableBases(runs))];
 }

@@ -11,7 +11,7 @@ import { tryLock } from '../../native/system.js';
 import { isIntact } from '../../plan/identity.js';
 import type { Job } from '../../plan/job.js';
 import { locationText } from '../../plan/location.js';
-import { findOrphanedBases, foldersWithRestores } from '../../series/restore-base.js';
+import { findOrphanedBases, foldersWithRestores, locateRestoreBases } from '../../series/restore-base.js';
 import { type Finding, finding } from './finding.js';
 
 const isUnlocked = (path: string): Promise<boolean> =>
@@ -79,6 +79,27 @@ export async function checkRestoreBases(jobs: readonly Job[]): Promise<Finding[]
         ),
       );
     }
+  }
+  return findings;
+}
+
+/** The copies that a job's subvolumes were restored from, where no run can delete them. */
+export async function checkUnreachableBases(runs: readonly SurveyedSeries[]): Promise<Finding[]> {
+  const restored = runs.flatMap(({ series: { host, live } }) => (live?.subvolume?.parentUuid ? { host, live } : []));
+  const [first] = restored;
+  if (!first) return [];
+  const findings: Finding[] = [];
+  for (const { path, lineage } of await locateRestoreBases(first.host, first.live.path)) {
+    const { host, live } = restored.find((each) => each.live.subvolume?.parentUuid === lineage.uuid) ?? {};
+    if (!host || !live || (path && !(await host.probe(path)).isReadOnly)) continue;
+    findings.push(
+      finding(
+        'leftovers',
+        'warning',
+        `${quote(lineage.name)}, the hidden copy from the restore of ${quote(host.urlPrefix + live.path)}, holds on to deleted files, and no writable mount shows it`,
+        `Mount the top level of that filesystem for a run. Or, once every backup disk has a newer backup: btrfs subvolume delete --subvolid ${lineage.id} ${shellQuote(live.path)}`,
+      ),
+    );
   }
   return findings;
 }
