@@ -78,9 +78,17 @@ test('what cannot be healed is named and stays known, and the rest is healed', a
   await succeed(P, home, dest);
   sh`rm ${home}/gone; btrfs -q subvolume delete ${folder}/home-*`;
   for (const name of ['gone', 'kept']) rot(targetDisk, `THE-${name}`);
-  const report = await json('verify', '--repair', dest);
+  const useless = [`raw://${scratch()}`, targetDisk.path];
+  const report = await json(
+    'verify',
+    '--repair',
+    useless.map((each) => ['--source', each]),
+    dest,
+  );
+  expect(report.backups[0].not_repaired_because).not.toContain('name it with --source');
   expect(report).toMatchObject({
     status: 5,
+    warnings: useless.map((each) => expect.stringContaining(`'${each}'`)),
     backups: [
       { repaired: false, problems: [{ path: 'gone' }], not_repaired_because: expect.stringContaining('no sound copy') },
     ],

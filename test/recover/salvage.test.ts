@@ -93,7 +93,9 @@ test('two copies that are both damaged, in other places, make one whole', async 
   rot(targetDisk, 'ONE-BLOCK', { bytes: 8192 });
   rot(second, 'THE-NEXT');
   const pool = makeDisk().path;
-  const { incomplete } = await json('restore', '--salvage', '--source', `${second.path}/b`, dest, `${pool}/home`);
+  const sources = ['--source', `${second.path}/b`, '--source', `raw://${second.path}`];
+  const { incomplete, warnings } = await json('restore', '--salvage', sources, dest, `${pool}/home`);
+  expect(warnings).toEqual([expect.stringContaining(`'raw://${second.path}'`)]);
   expect(incomplete[0].ranges).toEqual([{ start: MIB + 4096, end: MIB + 8192 }]);
   expectBytes(`${pool}/home/f`, whole.fill(0, MIB + 4096, MIB + 8192));
 });

@@ -1,9 +1,9 @@
 import { basename } from 'node:path';
 import type { Cleanup } from '../../base/async.js';
-import { asError, isInterruption } from '../../base/errors.js';
+import { asError, isInterruption, usageError } from '../../base/errors.js';
 import { quote } from '../../base/text.js';
 import type { Connections } from '../../hosts/connections.js';
-import type { Host } from '../../hosts/host.js';
+import { type Host, tooOld } from '../../hosts/host.js';
 import { holdLocated, isUnmounted } from '../../hosts/local/all-subvolumes.js';
 import { holdDirectory } from '../../hosts/local/descriptors.js';
 import { holdsSameContent, identityOf, type Lineage } from '../../plan/identity.js';
@@ -33,7 +33,10 @@ export interface Search {
   origin: Origin;
   /** Besides the source's filesystem: the places whose filesystems may have snapshots or other backups. */
   places: readonly TargetConfig[];
+  /** More of those, from --source. The user is told of each that is of no use. */
+  named: readonly TargetConfig[];
   connections: Connections;
+  warn(message: string): void;
 }
 
 export function donorIn(target: BtrfsTarget, { name, lineage }: Entry): Donor {
@@ -50,19 +53,24 @@ async function subvolumesNear(host: Host, near: string): Promise<Donor[]> {
   });
 }
 
-async function subvolumesAt(config: TargetConfig, connections: Connections): Promise<Donor[]> {
+/** Undefined, after a warning, if it cannot be searched. */
+async function subvolumesAt(config: TargetConfig, search: Search): Promise<Donor[] | undefined> {
+  const { named, connections, warn } = search;
+  const isNamed = named.includes(config);
   try {
-    const target = await makeTarget(config, connections);
-    if (!(target instanceof BtrfsTarget)) return [];
+    const target = config.location.kind === 'btrfs' && (await makeTarget(config, connections));
+    if (!(target instanceof BtrfsTarget)) {
+      if (isNamed) throw usageError('only btrfs subvolumes serve as copies, and archives do not');
+      return [];
+    }
     await target.inspect();
+    if (isNamed && !(await target.host.info()).mends) throw tooOld(target.host, 'read parts of files');
     return await subvolumesNear(target.host, target.directory);
   } catch (thrown) {
     const error = asError(thrown);
     if (connections.context.signal.aborted && isInterruption(error)) throw error;
-    connections.context.log.warning(
-      `cannot look for copies in ${quote(locationText(config.location))}: ${error.message}`,
-    );
-    return [];
+    warn(`cannot look for copies in ${quote(locationText(config.location))}: ${error.message}`);
+    return undefined;
   }
 }
 
@@ -70,10 +78,13 @@ async function subvolumesAt(config: TargetConfig, connections: Connections): Pro
 export class Donors {
   private constructor(private readonly all: Donor[]) {}
 
-  static async find({ catalog, series, origin, places, connections }: Search): Promise<Donors> {
+  static async find(search: Search): Promise<Donors> {
+    const { catalog, series, origin, places, named, connections, warn } = search;
     const source = findSourceFilesystem(origin);
     const found = source === undefined ? [] : await subvolumesNear(connections.local, source);
-    for (const place of places) found.push(...(await subvolumesAt(place, connections)));
+    const byPlace = new Map<TargetConfig, Donor[] | undefined>();
+    for (const place of [...places, ...named]) byPlace.set(place, await subvolumesAt(place, search));
+    found.push(...[...byPlace.values()].flatMap((donors) => donors ?? []));
 
     const identities = new Set([
       ...series.entries.map(({ lineage }) => identityOf(lineage)),
@@ -89,6 +100,12 @@ export class Donors {
       (donor.lineage.readOnly && donor.name.startsWith(series.prefix));
     const byUuid = new Map(found.filter(isRelated).map((donor) => [donor.lineage.uuid, donor]));
     for (const { lineage } of series.entries) byUuid.delete(lineage.uuid);
+    for (const place of named) {
+      if (byPlace.get(place)?.every(({ lineage }) => !byUuid.has(lineage.uuid)))
+        warn(
+          `found no other snapshot or btrfs backup of ${quote(series.prefix)} on the filesystem of ${quote(locationText(place.location))}`,
+        );
+    }
     // What this machine has need not travel.
     return new Donors(
       [...byUuid.values()].sort((one, other) => one.host.urlPrefix.length - other.host.urlPrefix.length),

@@ -89,6 +89,7 @@ export async function restoreBackup(
   const startedAt = performance.now();
   const warnings: string[] = [];
   const warn = (message: string): void => {
+    if (warnings.includes(message)) return;
     warnings.push(message);
     context.log.warning(message);
   };
@@ -101,10 +102,10 @@ export async function restoreBackup(
       const { label } = catalog.target;
       if (!catalog.isIndexed)
         warn(`the records in ${quote(label)} cannot be read, so names alone tell which backup is the newest`);
-      const others = stores.candidates.filter((each) => each !== config && !failed.includes(each));
-      const otherPlaces = [...others, ...(stores.sources ?? [])];
+      const otherPlaces = stores.candidates.filter((each) => each !== config && !failed.includes(each));
+      const places = { otherPlaces, sources: stores.sources ?? [] };
       const destination = resolve(newPath, request.into ? chosen.entry.name.replaceAll('/', '-') : '');
-      const restoring = { ...picked, destination, request, otherPlaces, result, connections, context, cleanup, warn };
+      const restoring = { ...picked, ...places, destination, request, result, connections, context, cleanup, warn };
       warnOfNewer(restoring);
       await (request.path === undefined ? restoreSubvolume(restoring) : restoreFiles(restoring, request.path));
       return {

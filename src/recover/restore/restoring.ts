@@ -66,8 +66,9 @@ export interface Restoring {
   /** The new path, made absolute. */
   destination: string;
   request: RestoreRequest;
-  /** Where else a salvage may look. */
+  /** Where else a salvage may look: the volume's other targets, and what --source names. */
   otherPlaces: readonly TargetConfig[];
+  sources: readonly TargetConfig[];
   /** Each step adds to it. */
   result: Restored;
   connections: Connections;

@@ -24,10 +24,10 @@ import type { Incomplete, Restoring } from './restoring.js';
 const hasRange = ({ start, end }: Gap): boolean => start < end;
 
 function findDonors(restoring: Restoring, bench: Workbench, { series }: Located): Promise<Donors> {
-  const { catalog, origins, otherPlaces, connections } = restoring;
+  const { catalog, origins, otherPlaces, sources, connections, warn } = restoring;
   const here = { ...DEFAULT_TARGET, location: { kind: 'btrfs', path: bench.directory, ssh: undefined } as const };
   const places = [...(bench.isScratch ? [] : [here]), ...otherPlaces];
-  return Donors.find({ catalog, series, origin: origins(series), places, connections });
+  return Donors.find({ catalog, series, origin: origins(series), places, named: sources, connections, warn });
 }
 
 /** Fills the gaps whose ranges are known. */

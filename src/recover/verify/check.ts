@@ -42,6 +42,7 @@ export interface Check {
   request: VerifyRequest;
   connections: Connections;
   context: Context;
+  warn(message: string): void;
 }
 
 /** Each level adds to these. */

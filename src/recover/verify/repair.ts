@@ -43,6 +43,12 @@ export class Healer {
     private readonly damaged: Map<string, Problem[]>,
   ) {}
 
+  private get sourceHint(): string {
+    return this.check.request.sources?.length
+      ? 'What --source names gave no copy either.'
+      : 'If there is another backup on btrfs, name it with --source.';
+  }
+
   /** Returns whether all its known problems are gone. Throws if nothing could be done. */
   async heal(entry: Entry, hasFaultySnapshot: boolean): Promise<boolean> {
     const { target } = this.check.catalog;
@@ -66,10 +72,7 @@ export class Healer {
       const isWhole = gaps.length > 0 ? await this.patch(target, entry, gaps) : undefined;
       if (isWhole !== undefined) return this.conclude(entry, isWhole && gapsIfAll(problems) !== undefined);
       if (gaps.length > 0 && problems.every(({ lost }) => lost))
-        throw cannot(
-          'no sound copy of the damaged data was found',
-          'If there is another backup, name it with --source.',
-        );
+        throw cannot('no sound copy of the damaged data was found', this.sourceHint);
     }
     if (target instanceof ArchiveTarget && target.archiveOf(entry).loss) {
       const failure = await failureOf(() => target.rebuildManifest(entry, this.check.request.dryRun === true));
@@ -152,7 +155,7 @@ export class Healer {
 
   private async remake(entry: Entry): Promise<void> {
     const { context, request } = this.check;
-    let failure = cannot('its snapshot is gone', 'If there is another backup of it, name that with --source.');
+    let failure = cannot('its snapshot is gone', this.sourceHint);
     for (const original of this.originalsOf(entry)) {
       if (request.dryRun) return;
       const nearest = this.parentFor(entry, original);

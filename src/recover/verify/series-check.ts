@@ -79,7 +79,7 @@ export class SeriesCheck {
   /** A check names only so much at once, and a healed archive heals its chain, so this goes on while it gets further. */
   private async repair(): Promise<void> {
     const { request } = this.check;
-    const donors = await Donors.find({ ...this.check, places: request.sources ?? [] });
+    const donors = await Donors.find({ ...this.check, places: [], named: request.sources ?? [] });
     const tried = new Set<string>();
     const damageOf = ({ name }: Entry): string => JSON.stringify([name, this.verdicts.get(name)?.problems]);
     for (;;) {

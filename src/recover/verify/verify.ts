@@ -79,10 +79,11 @@ class Verifier {
     return this.level !== undefined && this.request.maxTime !== undefined;
   }
 
-  warn(message: string): void {
+  warn = (message: string): void => {
+    if (this.report.warnings.includes(message)) return;
     this.connections.context.log.warning(message);
     this.report.warnings.push(message);
-  }
+  };
 
   /** Finds what there is to check at a location. `isOnlyOne` says that nothing else is verified. */
   async add(named: TargetConfig, isOnlyOne: boolean): Promise<void> {
@@ -101,7 +102,16 @@ class Verifier {
         const asked = series.entries.filter(({ name }) => (snapshot ?? name) === name);
         if (asked.length === 0 || (prefix !== undefined && ![series.prefix, origin.nestedIn?.prefix].includes(prefix)))
           continue;
-        const check = { catalog, config, series, origin, request, connections, context: connections.context };
+        const check = {
+          catalog,
+          config,
+          series,
+          origin,
+          request,
+          connections,
+          context: connections.context,
+          warn: this.warn,
+        };
         this.tasks.push({
           check,
           origins,
