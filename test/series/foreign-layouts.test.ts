@@ -42,7 +42,12 @@ test('when snapper deletes the parent and reuses its number, the next backup is 
   expect((await succeed(folder, dest)).transfers).toMatchObject([{ snapshot: '1_1/snapshot', parent: '1/snapshot' }]);
   expectBackupOf(`${dest}/1_1/snapshot`, `${folder}/1/snapshot`);
   expect(shown(`${dest}/1/snapshot`, 'UUID')).toBe(before);
-  expect((await succeed(folder, dest)).transfers).toEqual([]);
+  snapper('create', '--read-write');
+  expect(await succeed(folder, dest)).toMatchObject({
+    transfers: [],
+    warnings: [],
+    stderr: expect.stringMatching(/writable.*: 2$/m),
+  });
   expect(subvolumesOn(sourceDisk.path).filter((path) => path.includes('pin'))).toHaveLength(1);
 });
 

@@ -80,6 +80,7 @@ export async function loadSeries(scope: JobScope, series: Series, outermost?: Se
     filesystem: owner.filesystem,
     entries: folder?.entriesOf(layout.key) ?? [],
     rules: rulesOf(series, scope.job)?.digest,
+    log: context.log,
   });
   const loaded = { ...scope, series, outermost, state, outstanding, folder, snapshots };
   const fresh = { leftOut: [], targets: [], failedTransfers: [], failures: new Map(), estimates: new Map() };

@@ -1,3 +1,4 @@
+import type { Logger } from '../../base/context.js';
 import type { Lineage } from '../../plan/identity.js';
 import type { SeriesNames } from '../../plan/names.js';
 import { filesystemTag, type Stamp } from '../../plan/stamp.js';
@@ -28,6 +29,8 @@ export interface Listing {
   entries: readonly Entry[];
   /** If files are to be left out: the digest of those rules. */
   rules?: string | undefined;
+  /** Hears of snapshots that cannot be sent. */
+  log: Logger;
 }
 
 /** Where a series' snapshots are, what they are called, and whose they are. */

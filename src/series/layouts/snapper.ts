@@ -1,7 +1,7 @@
 import { basename, dirname, join } from 'node:path';
 import { append } from '../../base/collections.js';
 import { SnapferryError } from '../../base/errors.js';
-import { quote } from '../../base/text.js';
+import { listSome, quote } from '../../base/text.js';
 import { type Host, PRIVATE_FOLDER } from '../../hosts/host.js';
 import { identityOf, isFiltered, isIntact } from '../../plan/identity.js';
 import type { SnapperSettings } from '../../plan/job.js';
@@ -86,14 +86,19 @@ export class SnapperLayout implements Layout {
     this.liveSubvolume = basename(folder) === '.snapshots' ? dirname(folder) : undefined;
   }
 
-  async list({ filesystem, rules }: Listing): Promise<SeriesSnapshot[]> {
-    const found = (await this.host.subvolumes(this.folder, 2)).filter(
-      (each) => isSnapperName(each.name) && isIntact(each),
-    );
+  async list({ filesystem, rules, log }: Listing): Promise<SeriesSnapshot[]> {
+    const { onlyNumber } = this.settings;
+    const all = (await this.host.subvolumes(this.folder, 2)).filter(({ name }) => isSnapperName(name));
+    const writable = all.flatMap(({ name, readOnly }) => (readOnly ? [] : Number.parseInt(name, 10)));
+    // No warning, since a system that was rolled back runs from such a snapshot for good.
+    if (writable.length > 0) {
+      const numbers = listSome(writable.sort((one, other) => one - other).map(String));
+      log.info(`snapper's writable snapshots in ${quote(this.folder)} are not sent: ${numbers}`);
+    }
+    const found = all.filter(isIntact);
     const texts = await this.host.readFiles(
       found.map(({ name }) => join(this.folder, dirname(name), SNAPPER_SIDE_FILE)),
     );
-    const { onlyNumber } = this.settings;
     const originals = found.flatMap((lineage, index): SeriesSnapshot[] => {
       const sideText = texts[index];
       const time = snapperTime(sideText);
@@ -114,7 +119,10 @@ export class SnapperLayout implements Layout {
       ];
     });
     if (onlyNumber !== undefined && !originals.some(({ sendable }) => sendable))
-      throw new SnapferryError('NOT_FOUND', `snapper has no snapshot ${onlyNumber} in ${quote(this.folder)}`);
+      throw new SnapferryError(
+        'NOT_FOUND',
+        `snapper has no ${writable.includes(onlyNumber) ? 'read-only ' : ''}snapshot ${onlyNumber} in ${quote(this.folder)}`,
+      );
     const kept = await this.kept();
     const snapshots = originals.map((original) =>
       rules
