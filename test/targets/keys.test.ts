@@ -113,6 +113,10 @@ test('with an identity, a restore refuses what is not encrypted, whatever it is 
     expect(await refusal(flags)).toContain('not encrypted');
   await expectRestores(1, read, '--allow-unencrypted', raw);
   expect((await succeed('find', read, 'greeting', raw)).stderr).toContain('not encrypted');
+  for (const level of ['stream', 'full']) {
+    const { warnings, stderr } = await succeed('verify', '--level', level, read, raw);
+    expect([warnings, stderr.match(/not encrypted/g)?.length]).toEqual([[expect.stringContaining(day(1))], 1]);
+  }
 
   const [part, manifest] = ['btrfs.zst', 'manifest.json'].map((ending) => `${directory}/${day(1)}.${ending}`);
   sh`gpg --homedir ${env.GNUPGHOME} --batch --quiet --store ${part}; rm ${part}`;

@@ -5,7 +5,8 @@ import { type Connections, withConnections } from '../../hosts/connections.js';
 import type { Finding } from '../../native/recovery.js';
 import type { TargetConfig } from '../../plan/job.js';
 import { locationText } from '../../plan/location.js';
-import type { Entry } from '../../plan/transfers.js';
+import type { Backup, Entry } from '../../plan/transfers.js';
+import type { Catalog } from '../../series/catalog.js';
 import { chooseNested } from '../../series/nested/members.js';
 import { type Origins, readOrigins } from '../../series/origins.js';
 import { findStores } from '../../series/store/find-stores.js';
@@ -120,6 +121,8 @@ class Verifier {
           rounds: this.level ? await readRounds(catalog, series.key) : {},
         });
       }
+      if (catalog.target instanceof ArchiveTarget)
+        catalog.target.warnOfPlain(this.archivesIn(store, catalog), this.warn);
       const where = isOnlyOne && found.length === 1 ? '' : ` in ${quote(store.location)}`;
       for (const { name } of prefix === undefined && snapshot === undefined ? catalog.others : [])
         report.problems.push(`${quote(name)}${where} has a name that fits no series, so it was not verified`);
@@ -128,6 +131,12 @@ class Verifier {
       !catalog || this.tasks.some(({ store }) => store.location === catalog.target.label);
     if (this.tasks.length === before && !found.some(isKnown))
       report.problems.push(`no backup was found${isOnlyOne ? '' : ` in ${quote(locationText(named.location))}`}`);
+  }
+
+  /** Those that were asked about, and those that they build on. */
+  private archivesIn(store: Task['store'], catalog: Catalog): Backup[] {
+    const asked = this.tasks.flatMap((task) => (task.store === store ? task.asked : []));
+    return this.request.snapshot ? asked.flatMap((entry) => chainTo(catalog, entry, NO_LOCAL_COPY).links) : asked;
   }
 
   private roundOf({ rounds }: Task): Round {
@@ -162,11 +171,7 @@ class Verifier {
   private async explain({ store, check: { catalog } }: Task, error: SnapferryError): Promise<SnapferryError> {
     const { target } = catalog;
     if (error.code !== 'COLD_STORAGE' || !(target instanceof ArchiveTarget)) return error;
-    const asked = this.tasks.flatMap((task) => (task.store === store ? task.asked : []));
-    const links = this.request.snapshot
-      ? asked.flatMap((entry) => chainTo(catalog, entry, NO_LOCAL_COPY).links)
-      : asked;
-    const whole = (await failureOf(() => target.requireThawed(links))) ?? error;
+    const whole = (await failureOf(() => target.requireThawed(this.archivesIn(store, catalog)))) ?? error;
     return whole.withHint(`${whole.hint}\n  --level metadata needs nothing thawed.`);
   }
 

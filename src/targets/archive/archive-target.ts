@@ -1,7 +1,7 @@
 import { randomUUID } from 'node:crypto';
 import { asError, SnapferryError, unlessInterrupted, usageError } from '../../base/errors.js';
 import { isRecord, parseJson } from '../../base/state-file.js';
-import { quote } from '../../base/text.js';
+import { listSome, quote } from '../../base/text.js';
 import type { Receipt, SinkLeg } from '../../hosts/carry.js';
 import type { Connections } from '../../hosts/connections.js';
 import { ARCHIVES_IDENTITY, type Lock } from '../../hosts/host.js';
@@ -212,15 +212,19 @@ export class ArchiveTarget implements Target {
     return Boolean(this.config.archive.ageIdentities?.length) && !encryptionOf(this.archiveOf(backup));
   }
 
+  /** Warns only once. */
+  warnOfPlain(backups: readonly Pick<Backup, 'name'>[], warn: (message: string) => void): void {
+    const names = backups.filter((backup) => this.isUnexpectedlyPlain(backup)).map(({ name }) => quote(name));
+    if (names.length === 0 || this.hasWarnedOfPlain) return;
+    this.hasWarnedOfPlain = true;
+    const verb = names.length === 1 ? 'is' : 'are';
+    warn(`${listSome(names, 3)} in ${quote(this.label)} ${verb} not encrypted, although an identity was given`);
+  }
+
   /** The stream of one archive, decoded. */
   async send(backup: Pick<Backup, 'name'>, signal: AbortSignal, salvage = false): Promise<ArchiveStream> {
     const { codec, context } = this.place;
-    if (this.isUnexpectedlyPlain(backup) && !this.hasWarnedOfPlain) {
-      this.hasWarnedOfPlain = true;
-      context.log.warning(
-        `${quote(backup.name)} in ${quote(this.label)} is not encrypted, although an identity was given`,
-      );
-    }
+    this.warnOfPlain([backup], (message) => context.log.warning(message));
     return openArchive(this.store, this.archiveOf(backup), codec, signal, salvage);
   }
 
