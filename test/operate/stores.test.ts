@@ -2,7 +2,7 @@ import { readFileSync } from 'node:fs';
 import { expect, test } from 'vitest';
 import { markedFile, reach, rot } from '../recover/rot.js';
 import { json, snapferry, succeed } from '../support/cli.js';
-import { makeDisk, scratch, snapshot, visible } from '../support/disk.js';
+import { makeDisk, makePair, scratch, snapshot, visible } from '../support/disk.js';
 import { asIf, subvolume } from '../support/pasts.js';
 import { arrivedDaysAgo, makeNas, outerIn, P } from '../support/server/nas.js';
 import { webhookServer } from '../support/servers.js';
@@ -47,6 +47,16 @@ test.each(['here', 'confined', 'btrfs-progs'])(
     expect((await succeed('status', folder)).stores[1].series[0].last_verify).not.toBeNull();
   },
 );
+
+test('a search that gives up before it finds a store says so, but not in the first backup of a large source', async () => {
+  const { home, dest } = makePair();
+  sh`mkdir -p ${home}/a ${home}/b/late; cd ${home}/a; seq -f d%g 2000 | xargs mkdir`;
+  const said = expect.stringContaining('not all were searched');
+  expect(await succeed('list', home)).toMatchObject({ stderr: said });
+  expect(await json('verify', home)).toMatchObject({ status: 5, warnings: [said] });
+  expect(await json('status', home)).toMatchObject({ stderr: said });
+  expect((await succeed(home, dest)).stderr).not.toEqual(said);
+});
 
 test('status goes by arrival, names each kind of trouble, and has a text and a Prometheus form', async () => {
   const { home, nas, store, push } = makeNas({ nested: true });

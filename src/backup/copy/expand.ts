@@ -69,7 +69,11 @@ async function isPlainlyMeant(
   return false;
 }
 
-async function storesOf(job: Job, connections: Connections): Promise<FoundStore[] | undefined> {
+async function storesOf(
+  job: Job,
+  connections: Connections,
+  isLikelySource: boolean,
+): Promise<FoundStore[] | undefined> {
   const { source, layout } = job;
   const isCertain = layout === 'store' || source.kind !== 'btrfs';
   const find = async (): Promise<FoundStore[]> => {
@@ -79,7 +83,9 @@ async function storesOf(job: Job, connections: Connections): Promise<FoundStore[
         ({ location }) =>
           isWithin(placeOf(config.location), placeOf(location)) && !isWithin(placeOf(source), placeOf(location)),
       );
-    return (await findStores(storeOf(job), connections)).filter((store) => !isCopy(store));
+    // The first backup of a source comes here too, and many folders are no fault in a source.
+    const warn = !isCertain && isLikelySource ? SILENT.warning : undefined;
+    return (await findStores(storeOf(job), connections, warn)).filter((store) => !isCopy(store));
   };
   if (!isCertain && (layout !== 'auto' || !job.mayBeStore)) return undefined;
   // A source that cannot be looked at is reported when it is opened.
@@ -115,8 +121,12 @@ function jobFor(job: Job, { config, path }: FoundStore): Job {
 }
 
 /** Finds out whether a job's source is a store or a folder of stores. Each store then goes to its own folder in each target. */
-export async function expandJob(job: Job, connections: Connections): Promise<Expansion> {
-  const all = await storesOf(job, connections);
+export async function expandJob(
+  job: Job,
+  connections: Connections,
+  isLikelySource = job.steps.snapshot,
+): Promise<Expansion> {
+  const all = await storesOf(job, connections, isLikelySource);
   if (!all) return { jobs: [job], unreadable: [] };
   const hasPrefix = ({ catalog }: FoundStore): boolean =>
     !catalog ||

@@ -205,7 +205,7 @@ async function jobStatus(
   clock: Clock,
 ): Promise<Pick<StatusReport, 'volumes' | 'stores'>> {
   const others = all.filter((other) => other !== job);
-  const { jobs, stores } = await expandJob(job, connections).catch((thrown) => ({
+  const { jobs, stores } = await expandJob(job, connections, job.targets.length > 0).catch((thrown) => ({
     jobs: [],
     stores: [{ config: storeOf(job), path: '', error: asError(thrown) }],
   }));

@@ -91,7 +91,7 @@ class Verifier {
     const { request, connections, report } = this;
     const { prefix, snapshot } = request;
     const before = this.tasks.length;
-    const found = await findStores(named, connections);
+    const found = await findStores(named, connections, this.warn);
     for (const { config, catalog, error } of found) {
       const store = { location: catalog?.target.label ?? locationText(config.location), error };
       if (report.stores.some(({ location }) => location === store.location)) continue;

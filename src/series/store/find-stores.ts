@@ -106,9 +106,13 @@ class Finder {
 
 /**
  * The stores at a location and up to three folders down, by path. If there is none, it gives the location itself, or throws.
- * One that cannot be read has an `error`.
+ * One that cannot be read has an `error`. `warn` hears of a search that gave up before it found any.
  */
-export async function findStores(config: TargetConfig, connections: Connections): Promise<FoundStore[]> {
+export async function findStores(
+  config: TargetConfig,
+  connections: Connections,
+  warn = (message: string): void => connections.context.log.warning(message),
+): Promise<FoundStore[]> {
   const finder = new Finder(connections);
   const { found, waiting } = finder;
   // From the root, the way leads into everything that is mounted.
@@ -117,14 +121,13 @@ export async function findStores(config: TargetConfig, connections: Connections)
   const most = waiting.length + MOST_DEEPER_FOLDERS;
   for (const [index, folder] of waiting.entries()) {
     throwIfAborted(connections.context.signal);
-    if (index === most && found.length > 0) {
+    if (index === most) {
       const message = `${quote(locationText(config.location))} has over ${MOST_DEEPER_FOLDERS} folders, so not all were searched for stores`;
-      found.push({
-        ...folder,
-        error: new SnapferryError('BAD_INPUT', message, { hint: 'Name the folder that the stores are in.' }),
-      });
+      const hint = 'Name the folder that the stores are in.';
+      if (found.length > 0) found.push({ ...folder, error: new SnapferryError('BAD_INPUT', message, { hint }) });
+      else warn(`${message}. ${hint}`);
+      break;
     }
-    if (index === most) break;
     await finder.visit(folder).catch((thrown) => {
       const error = asError(thrown);
       if (isInterruption(error)) throw error;
