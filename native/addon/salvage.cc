@@ -47,7 +47,7 @@ uint32_t versionIn(const Fields& in) { return static_cast<uint32_t>(in.integer("
 
 Napi::Value encodePiece(Napi::Env env, const Fields& in) {
   PatchPiece piece{readGap(in), in.u64("size"), {}, std::nullopt, in.text("data"), in.uuid("sharedWith")};
-  piece.modified.tv_sec = static_cast<time_t>(std::stoll(in.text("seconds")));
+  piece.modified.tv_sec = std::stoll(in.text("seconds"));
   piece.modified.tv_nsec = in.integer("nanoseconds");
   if (in.has("capability")) piece.capability = in.text("capability");
   return asBuffer(env, patchPiece(piece, versionIn(in)));

@@ -62,7 +62,7 @@ Repairs readRepairs(const Fields& in) {
   for (const Fields& file : in.objects("setIdFiles")) {
     repairs.setIdFiles[file.text("path")] = static_cast<uint32_t>(file.integer("mode"));
   }
-  repairs.rootModified.tv_sec = static_cast<time_t>(in.u64("rootSeconds"));
+  repairs.rootModified.tv_sec = static_cast<int64_t>(in.u64("rootSeconds"));
   repairs.rootModified.tv_nsec = in.integer("rootNanoseconds", 0);
   repairs.isOfParent = in.flag("isOfParent");
   repairs.nodeSize = static_cast<uint32_t>(in.integer("nodeSize", 0));

@@ -17,13 +17,12 @@ Fd openDirectory(int parent, const std::string& name) {
 
 Stat statOf(int fd) {
   Stat status{};
-  check(::fstat(fd, &status), "inspect a file");
+  check(readStatus(fd, "", &status, AT_EMPTY_PATH), "inspect a file");
   return status;
 }
 
 void putTimesBack(int fd, const Stat& before, Bytes path) {
-  const std::array<timespec, 2> times{before.st_atim, before.st_mtim};
-  check(::futimens(fd, times.data()), "keep the times at", path);
+  check(writeTimes(fd, nullptr, before.st_atim, before.st_mtim), "keep the times at", path);
 }
 
 void forEachName(int directory, const std::function<void(Bytes name, bool mayBeDirectory)>& visit) {

@@ -1,7 +1,6 @@
 #pragma once
 
 #include <fcntl.h>
-#include <sys/stat.h>
 #include <unistd.h>
 
 #include <functional>
@@ -10,6 +9,7 @@
 #include <vector>
 
 #include "base/bytes.h"
+#include "base/files/status.h"
 
 namespace snapferry {
 
@@ -37,8 +37,6 @@ class Fd {
  private:
   int number_ = -1;
 };
-
-using Stat = struct stat;
 
 inline constexpr int kDirectoryFlags = O_RDONLY | O_DIRECTORY | O_NOFOLLOW | O_CLOEXEC;
 

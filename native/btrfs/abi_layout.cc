@@ -3,10 +3,11 @@
 #include <linux/fs.h>
 #include <sys/types.h>
 
+#include "base/files/status.h"
 #include "btrfs/abi.h"
 
 static_assert(sizeof(off_t) == 8 && sizeof(ino_t) == 8, "build with _FILE_OFFSET_BITS=64");
-static_assert(sizeof(time_t) == 8, "build with _TIME_BITS=64, or times after 2038 are lost");
+static_assert(sizeof(snapferry::FileTime) == 16 && offsetof(snapferry::FileTime, tv_nsec) == 8);
 
 #if defined(__x86_64__) || defined(__aarch64__) || defined(__arm__)
 

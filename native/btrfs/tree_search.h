@@ -1,23 +1,18 @@
 #pragma once
 
 #include <cstdint>
-#include <ctime>
 #include <functional>
 #include <utility>
 
 #include "base/bytes.h"
 #include "base/error.h"
+#include "base/files/status.h"
 
 namespace snapferry {
 
 using Timestamp = std::pair<int64_t, uint32_t>;  // seconds and nanoseconds
 
-inline timespec asTimespec(Timestamp time) {
-  timespec converted{};
-  converted.tv_sec = time.first;
-  converted.tv_nsec = static_cast<long>(time.second);
-  return converted;
-}
+inline FileTime asFileTime(Timestamp time) { return {time.first, time.second}; }
 
 struct TreeKey {
   uint64_t object = 0;

@@ -134,7 +134,7 @@ void FileCorrector::endFile(ChangedFile file, Pieces& out) const {
 bool FileCorrector::clonesDamage(const Command& clone) const {
   Stat source{};
   if (send_.damagedInParent.empty()) return false;
-  if (::fstatat(send_.parent, clone.text(Attribute::kClonePath).c_str(), &source, AT_SYMLINK_NOFOLLOW) < 0)
+  if (readStatus(send_.parent, clone.text(Attribute::kClonePath).c_str(), &source, AT_SYMLINK_NOFOLLOW) < 0)
     return false;
   const auto damaged = send_.damagedInParent.find(source.st_ino);
   FileRanges cloned;

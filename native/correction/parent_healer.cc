@@ -14,9 +14,9 @@ std::string metadataAgain(int file, const std::string& path, const InodeItem& it
   const std::string commands = capability ? capabilityCommand(path, *capability, version) : "";
   return commands + CommandWriter(CommandType::kUtimes, version)
                         .path(path)
-                        .time(Attribute::kAtime, asTimespec(item.accessed))
-                        .time(Attribute::kMtime, asTimespec(item.modified))
-                        .time(Attribute::kCtime, asTimespec(item.changed))
+                        .time(Attribute::kAtime, asFileTime(item.accessed))
+                        .time(Attribute::kMtime, asFileTime(item.modified))
+                        .time(Attribute::kCtime, asFileTime(item.changed))
                         .finish();
 }
 

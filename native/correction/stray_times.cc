@@ -27,7 +27,7 @@ bool areTimesOfDeleted(Bytes path, const std::optional<TrackedInode>& inode, con
   uint64_t generation = 0;
   Stat status{};
   return std::sscanf(first.c_str(), "o%" SCNu64 "-%" SCNu64 "-", &number, &generation) == 2 && !tracker.find(first) &&
-         ::fstatat(send.snapshot, first.c_str(), &status, AT_SYMLINK_NOFOLLOW) < 0 &&
+         readStatus(send.snapshot, first.c_str(), &status, AT_SYMLINK_NOFOLLOW) < 0 &&
          readInode(send.parent, 0, number).value_or(InodeItem()).generation == generation && isDeleted(number, send);
 }
 

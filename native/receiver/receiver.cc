@@ -24,7 +24,7 @@ void requireFreeName(int destination, const std::string& name) {
     throw Error(codes::kUnsafe, "refused the subvolume name " + quote(name) + ": it is not a plain name");
   }
   Stat status{};
-  if (::fstatat(destination, name.c_str(), &status, AT_SYMLINK_NOFOLLOW) == 0) {
+  if (readStatus(destination, name.c_str(), &status, AT_SYMLINK_NOFOLLOW) == 0) {
     throw Error(codes::kNameTaken, quote(name) + " already exists at the destination", EEXIST);
   }
   if (errno != ENOENT) throw systemError(errno, "use the name", name);

@@ -12,7 +12,7 @@ std::string patchStart(const Uuid& identity, uint64_t ctransid, uint32_t version
 struct PatchPiece {
   Gap place;
   uint64_t fileSize = 0;
-  timespec modified{};
+  FileTime modified{};
   // For a receiver that does not keep it by itself.
   std::optional<std::string> capability;
   // Either the data, or a subvolume that has it at the same place.

@@ -8,7 +8,7 @@ namespace snapferry {
 // What one copy of a file has in a range.
 struct RangeFacts {
   uint64_t fileSize = 0;
-  timespec modified{};
+  FileTime modified{};
   std::optional<std::string> capability;
   // Unset if it was not asked for, or if any of it cannot be read.
   std::optional<std::string> data;

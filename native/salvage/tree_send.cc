@@ -144,7 +144,7 @@ void TreeSend::addMetadata(const std::string& path, const EntryFacts& facts) {
     out_ += set.add(Attribute::kXattrName, name).add(Attribute::kXattrData, value).finish();
   }
   if (!S_ISLNK(facts.mode)) out_ += commandOn(CommandType::kChmod, path).u64(Attribute::kMode, facts.mode).finish();
-  out_ += timesCommand(path, asTimespec(facts.modified), kTreeVersion);
+  out_ += timesCommand(path, asFileTime(facts.modified), kTreeVersion);
 }
 
 }  // namespace snapferry

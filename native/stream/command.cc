@@ -63,13 +63,13 @@ uint64_t Command::offset(Attribute attribute) const {
   return value;
 }
 
-timespec Command::time(Attribute attribute) const {
+FileTime Command::time(Attribute attribute) const {
   const char* value = sized(attribute, 12);
   const auto nanoseconds = load<uint32_t>(value + 8);
   if (nanoseconds > 999'999'999) malformed("has an impossible time");
-  timespec time{};
-  time.tv_sec = static_cast<time_t>(load<int64_t>(value));
-  time.tv_nsec = static_cast<long>(nanoseconds);
+  FileTime time{};
+  time.tv_sec = load<int64_t>(value);
+  time.tv_nsec = nanoseconds;
   return time;
 }
 

@@ -1,9 +1,9 @@
 #pragma once
 
 #include <array>
-#include <ctime>
 
 #include "base/files/file_range.h"
+#include "base/files/status.h"
 #include "stream/format.h"
 
 namespace snapferry {
@@ -37,7 +37,7 @@ class Command {
   // A position or length in a file; the sum of two cannot overflow.
   uint64_t offset(Attribute attribute) const;
   Uuid uuid(Attribute attribute) const { return Uuid::from(sized(attribute, 16)); }
-  timespec time(Attribute attribute) const;
+  FileTime time(Attribute attribute) const;
 
  private:
   struct Span {

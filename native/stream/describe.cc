@@ -30,10 +30,10 @@ std::string escaped(Bytes bytes) {
   return text;
 }
 
-std::string localTime(timespec time) {
+std::string localTime(FileTime time) {
   tm fields{};
   std::array<char, 64> text{};
-  if (::localtime_r(&time.tv_sec, &fields) == nullptr) return std::to_string(time.tv_sec);
+  if (!localDate(time.tv_sec, fields)) return std::to_string(time.tv_sec);
   return {text.data(), std::strftime(text.data(), text.size(), "%FT%T%z", &fields)};
 }
 

@@ -55,7 +55,7 @@ std::optional<TrackedInode> InodeTracker::find(Bytes path) {
   const Resolved found = resolve(path);
   if (found.node != nullptr && found.node->created) return TrackedInode{*found.node->created, true};
   Stat status{};
-  if (parent_ < 0 || ::fstatat(parent_, found.origin.c_str(), &status, AT_SYMLINK_NOFOLLOW) < 0) return std::nullopt;
+  if (parent_ < 0 || readStatus(parent_, found.origin.c_str(), &status, AT_SYMLINK_NOFOLLOW) < 0) return std::nullopt;
   return TrackedInode{status.st_ino, false};
 }
 

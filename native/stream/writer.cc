@@ -35,7 +35,7 @@ CommandWriter& CommandWriter::u32(Attribute attribute, uint32_t value) {
   return add(attribute, {reinterpret_cast<const char*>(&value), sizeof value});
 }
 
-CommandWriter& CommandWriter::time(Attribute attribute, timespec value) {
+CommandWriter& CommandWriter::time(Attribute attribute, FileTime value) {
   std::string encoded;
   append<int64_t>(encoded, value.tv_sec);
   append(encoded, static_cast<uint32_t>(value.tv_nsec));
@@ -57,7 +57,7 @@ std::string CommandWriter::upToData(size_t size) {
 
 void sealCommand(char* command) { store(command + 6, commandChecksum({command, commandSize(command)})); }
 
-std::string timesCommand(Bytes path, timespec time, uint32_t version) {
+std::string timesCommand(Bytes path, FileTime time, uint32_t version) {
   CommandWriter times(CommandType::kUtimes, version);
   times.path(path);
   for (const Attribute each : {Attribute::kAtime, Attribute::kMtime, Attribute::kCtime}) times.time(each, time);

@@ -1,6 +1,5 @@
 #pragma once
 
-#include <ctime>
 #include <string>
 
 #include "stream/command.h"
@@ -18,7 +17,7 @@ class CommandWriter {
   CommandWriter& path(Bytes value) { return add(Attribute::kPath, value); }
   CommandWriter& u64(Attribute attribute, uint64_t value);
   CommandWriter& u32(Attribute attribute, uint32_t value);
-  CommandWriter& time(Attribute attribute, timespec value);
+  CommandWriter& time(Attribute attribute, FileTime value);
 
   // The command with its length and checksum.
   std::string finish();
@@ -34,7 +33,7 @@ class CommandWriter {
 void sealCommand(char* command);
 
 // Sets all the times of `path` to one.
-std::string timesCommand(Bytes path, timespec time, uint32_t version);
+std::string timesCommand(Bytes path, FileTime time, uint32_t version);
 
 std::string capabilityCommand(Bytes path, Bytes capability, uint32_t version);
 

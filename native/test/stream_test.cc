@@ -88,7 +88,7 @@ TEST_CASE("names are made printable") {
 }
 
 TEST_CASE("a time after 2038 survives a stream") {
-  timespec late{};
+  FileTime late{};
   late.tv_sec = 5'000'000'000;
   const std::string raw = on(T::kUtimes, "f").time(Attribute::kMtime, late).finish();
   CHECK(Command(raw, 2).time(Attribute::kMtime).tv_sec == 5'000'000'000);

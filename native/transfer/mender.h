@@ -13,7 +13,7 @@ struct Repairs {
   std::map<std::string, std::string> rootXattrs;
   // Modes by final path, for at least the set-id files that change owner.
   std::map<std::string, uint32_t> setIdFiles;
-  timespec rootModified{};
+  FileTime rootModified{};
   // Only the parent could be looked at. The set-id files then go by its paths, and the root's time is unknown.
   bool isOfParent = false;
   // The target's, if known, and the xattrs to leave out if they are too large for it.

@@ -14,7 +14,7 @@ constexpr Bytes kPrivateFolderName = ".snapferry";
 
 bool hasCacheTag(int directory, Bytes path) {
   Stat status{};
-  if (::fstatat(directory, kCacheTagName, &status, AT_SYMLINK_NOFOLLOW) < 0 || !S_ISREG(status.st_mode)) return false;
+  if (readStatus(directory, kCacheTagName, &status, AT_SYMLINK_NOFOLLOW) < 0 || !S_ISREG(status.st_mode)) return false;
   std::string start(kCacheTagSignature.size(), '\0');
   // A tag that cannot be read marks nothing, so the files beside it are backed up.
   attempt([&] {

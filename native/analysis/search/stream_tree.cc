@@ -50,7 +50,7 @@ void StreamTree::follow(const Command& command) {
       return;
     }
     case CommandType::kUtimes: {
-      const timespec time = command.time(Attribute::kMtime);
+      const FileTime time = command.time(Attribute::kMtime);
       // An uncorrected stream can set those of a directory that it has deleted.
       attempt([&] { at(command.path()).version.modified = {time.tv_sec, time.tv_nsec}; });
       return;

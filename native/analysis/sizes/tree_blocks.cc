@@ -33,7 +33,7 @@ constexpr size_t kDeviceAlignment = 64 * kKiB;
 // btrfs does not write through the device's page cache, so that may be stale.
 Fd openForDirectReads(const std::string& path) {
   Stat status{};
-  check(::stat(path.c_str(), &status), "read the device", path);
+  check(readStatus(AT_FDCWD, path.c_str(), &status, 0), "read the device", path);
   if (!S_ISBLK(status.st_mode)) throw systemError(ENOTBLK, "read the device", path);
   return Fd(check(::open(path.c_str(), O_RDONLY | O_DIRECT | O_CLOEXEC), "read the device", path));
 }

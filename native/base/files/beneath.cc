@@ -28,7 +28,7 @@ Leaf walkToLeaf(int root, Bytes path) {
 
 Stat statAt(int parent, const std::string& name, Bytes path) {
   Stat status{};
-  check(::fstatat(parent, name.c_str(), &status, AT_SYMLINK_NOFOLLOW), "find", path);
+  check(readStatus(parent, name.c_str(), &status, AT_SYMLINK_NOFOLLOW), "find", path);
   return status;
 }
 

@@ -25,7 +25,7 @@ Xattrs readXattrs(const std::string& name, const std::string& path) {
 
 }  // namespace
 
-bool sameTime(const timespec& one, const timespec& other) {
+bool sameTime(const FileTime& one, const FileTime& other) {
   return one.tv_sec == other.tv_sec && one.tv_nsec == other.tv_nsec;
 }
 
@@ -33,7 +33,7 @@ std::optional<Entry> readEntry(int directory, const std::string& name, const std
   Entry entry;
   entry.name = name;
   const std::optional<Error> failure = attempt([&] {
-    check(::fstatat(directory, name.c_str(), &entry.status, AT_SYMLINK_NOFOLLOW), "examine", path);
+    check(readStatus(directory, name.c_str(), &entry.status, AT_SYMLINK_NOFOLLOW), "examine", path);
     check(::fchdir(directory), "enter the directory of", path);
     entry.xattrs = readXattrs(name, path);
     if (!S_ISLNK(entry.status.st_mode)) return;
@@ -69,8 +69,7 @@ void applyMetadata(int directory, const Entry& present, const Entry& wanted, con
     check(::fchmodat(directory, name, status.st_mode & ALLPERMS, 0), "set the mode of", path);
   }
   if (sameTime(present.status.st_mtim, status.st_mtim)) return;
-  const std::array<timespec, 2> times{status.st_atim, status.st_mtim};
-  check(::utimensat(directory, name, times.data(), AT_SYMLINK_NOFOLLOW), "set the times of", path);
+  check(writeTimes(directory, name, status.st_atim, status.st_mtim), "set the times of", path);
 }
 
 Fd openForReading(int directory, const std::string& name, const std::string& path) {

@@ -30,7 +30,7 @@ std::optional<Entry> readEntry(int directory, const std::string& name, const std
 // Gives `name` the owner, mode, xattrs and times of `wanted`, where they differ from `present`.
 void applyMetadata(int directory, const Entry& present, const Entry& wanted, const std::string& path);
 
-bool sameTime(const timespec& one, const timespec& other);
+bool sameTime(const FileTime& one, const FileTime& other);
 
 // Opens a regular file without touching its access time. Invalid if it has vanished or become something else.
 Fd openForReading(int directory, const std::string& name, const std::string& path);

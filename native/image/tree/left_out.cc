@@ -21,7 +21,7 @@ class Tally {
       const bool isExcluded = directory.excludes.matches(name);
       if (!isExcluded && directory.excludes.inside(name).empty()) continue;
       Stat status{};
-      if (::fstatat(fd, name.c_str(), &status, AT_SYMLINK_NOFOLLOW) < 0) continue;
+      if (readStatus(fd, name.c_str(), &status, AT_SYMLINK_NOFOLLOW) < 0) continue;
       const bool isDirectory = S_ISDIR(status.st_mode);
       if (isDirectory && (status.st_dev != device || status.st_ino == abi::kPlaceholderInode)) continue;
       if (isDirectory) subdirectories.push_back(name);

@@ -90,13 +90,13 @@ class Mirror {
   struct Copy {
     std::string path;
     // A running system can give the inode number to another file.
-    timespec modified;
+    FileTime modified;
   };
 
   static std::vector<std::string> subdirectoriesOf(int directory, std::vector<std::string> names) {
     const auto isFile = [&](const std::string& name) {
       Stat status{};
-      return ::fstatat(directory, name.c_str(), &status, AT_SYMLINK_NOFOLLOW) < 0 || !S_ISDIR(status.st_mode);
+      return readStatus(directory, name.c_str(), &status, AT_SYMLINK_NOFOLLOW) < 0 || !S_ISDIR(status.st_mode);
     };
     names.erase(std::remove_if(names.begin(), names.end(), isFile), names.end());
     return names;

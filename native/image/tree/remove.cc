@@ -3,8 +3,6 @@
 #include <linux/fs.h>
 #include <sys/ioctl.h>
 
-#include <array>
-
 #include "base/error.h"
 #include "btrfs/abi.h"
 
@@ -21,7 +19,7 @@ void allowChanges(int fd) {
 
 Stat statusOf(int directory, const std::string& name, const std::string& path) {
   Stat status{};
-  check(::fstatat(directory, name.c_str(), &status, AT_SYMLINK_NOFOLLOW), "examine", path);
+  check(readStatus(directory, name.c_str(), &status, AT_SYMLINK_NOFOLLOW), "examine", path);
   return status;
 }
 
@@ -59,8 +57,7 @@ void keepingTimes(int directory, const std::function<void()>& change) {
   const Stat before = statOf(directory);
   change();
   if (sameTime(before.st_mtim, statOf(directory).st_mtim)) return;
-  const std::array<timespec, 2> times{before.st_atim, before.st_mtim};
-  check(::futimens(directory, times.data()), "set the times of a directory");
+  check(writeTimes(directory, nullptr, before.st_atim, before.st_mtim), "set the times of a directory");
 }
 
 void removeExcluded(const Tree& tree, const Cancel& cancel) {

@@ -39,7 +39,7 @@ void Directory::forget(Bytes name) {
 void Directory::close() {
   for (const auto& [name, child] : children_) child->close();
   children_.clear();
-  if (times_) check(::futimens(fd(), times_->data()), "set the times of a directory");
+  if (times_) check(writeTimes(fd(), nullptr, times_->front(), times_->back()), "set the times of a directory");
   times_.reset();
 }
 

@@ -21,7 +21,7 @@ class Directory {
   int fd() const { return fd_.get(); }
   // Call before adding or removing an entry.
   void prepareChange();
-  void setTimes(timespec accessed, timespec modified) { times_ = {accessed, modified}; }
+  void setTimes(FileTime accessed, FileTime modified) { times_ = {accessed, modified}; }
   Inheritance inheritance(Bytes path);
   void xattrsChanged() { inheritance_.reset(); }
 
@@ -35,7 +35,7 @@ class Directory {
   void close();
 
   Fd fd_;
-  std::optional<std::array<timespec, 2>> times_;
+  std::optional<std::array<FileTime, 2>> times_;
   std::optional<Inheritance> inheritance_;
   std::map<std::string, std::unique_ptr<Directory>, std::less<>> children_;
 };

@@ -103,8 +103,8 @@ void InodeEditor::chmod(mode_t permissions, Bytes path) {
 }
 
 void InodeEditor::setTimes(const Command& command) const {
-  const std::array<timespec, 2> times{command.time(Attribute::kAtime), command.time(Attribute::kMtime)};
-  check(isOpen() ? ::futimens(fd_, times.data()) : ::utimensat(fd_, name_.c_str(), times.data(), AT_SYMLINK_NOFOLLOW),
+  check(writeTimes(fd_, isOpen() ? nullptr : name_.c_str(), command.time(Attribute::kAtime),
+                   command.time(Attribute::kMtime)),
         "set the times of", command.path());
 }
 
@@ -174,7 +174,7 @@ void InodeEditor::setFlags(const Command& command) const {
 
 void InodeEditor::refresh(Bytes path) {
   Stat status{};
-  check(::fstatat(fd_, name_.c_str(), &status, AT_EMPTY_PATH | AT_SYMLINK_NOFOLLOW), "inspect", path);
+  check(readStatus(fd_, name_.c_str(), &status, AT_EMPTY_PATH | AT_SYMLINK_NOFOLLOW), "inspect", path);
   mode_ = status.st_mode;
 }
 
