@@ -1,6 +1,9 @@
 #include <sys/file.h>
 #include <sys/mman.h>
+#include <sys/socket.h>
+#include <sys/un.h>
 
+#include <cstddef>
 #include <cstdio>
 
 #include "addon/glue.h"
@@ -41,6 +44,19 @@ void defineSystem(Napi::Object exports) {
     const int fd = ::memfd_create("snapferry", MFD_CLOEXEC);
     if (fd < 0) throw systemError(errno, "make a file in memory");
     return Napi::Number::New(env, fd);
+  });
+  define(exports, "abstractSocket", [](Napi::Env env, const Fields& in) -> Napi::Value {
+    sockaddr_un address{};
+    address.sun_family = AF_UNIX;
+    const size_t nameBytes = in.text("name").copy(&address.sun_path[1], sizeof address.sun_path - 1);
+    const auto size = static_cast<socklen_t>(offsetof(sockaddr_un, sun_path) + 1 + nameBytes);
+    const auto* generic = reinterpret_cast<const sockaddr*>(&address);
+    Fd fd(::socket(AF_UNIX, SOCK_STREAM | SOCK_NONBLOCK | SOCK_CLOEXEC, 0));
+    if (fd.get() < 0) return env.Undefined();
+    if ((in.flag("bind") ? ::bind(fd.get(), generic, size) : ::connect(fd.get(), generic, size)) != 0) {
+      return env.Undefined();
+    }
+    return Napi::Number::New(env, fd.release());
   });
   define(exports, "rename", [](Napi::Env env, const Fields& in) {
     const std::string to = in.text("to");

@@ -79,7 +79,8 @@ export interface Place {
 export interface LocatedSubvolume {
   /** What a stream request can name as its parent, if anything. */
   path: string | undefined;
-  lineage: SubvolumeInfo;
+  /** Named from the top level. */
+  lineage: NamedSubvolume;
 }
 
 export interface LinkSettings {

@@ -35,6 +35,13 @@ export function memoryFile(content: Buffer): number {
   return fd;
 }
 
+/**
+ * A socket in Linux's abstract namespace, or undefined if that fails. The `net` of Node 18 cannot be left to make one:
+ * depending on its libuv, it drops the name, refuses it, or spins for ever at exit.
+ */
+export const abstractSocket = (action: 'bind' | 'connect', name: string): number | undefined =>
+  call('abstractSocket', { name, bind: action === 'bind' });
+
 export const renameWithoutReplacing = (from: string, to: string): void =>
   call('rename', { from: rawBytes(from), to: rawBytes(to) });
 export const exchange = (from: string, to: string): void => call('rename', { from, to, exchange: true });

@@ -45,7 +45,9 @@ test('the addon comes from a file without a name, never from one beside the prog
   const trace = sh`cat ${folder}/trace`;
   expect(trace).toMatch(/O_EXCL.*O_TMPFILE, 0500/);
   const mapped = [...trace.matchAll(/PROT_EXEC, [^,]*, \d+<([^>]*)>/g)].map(([, path]) => path);
-  expect(mapped.filter((path) => !path.startsWith('/usr/lib/') && path !== `${folder}/snapferry`)).toEqual([expect.stringMatching(/\/#\d+$/)]);
+  expect(mapped.filter((path) => !path.startsWith('/usr/lib/') && path !== `${folder}/snapferry`)).toEqual([
+    expect.stringMatching(/\/#\d+$/),
+  ]);
   expect(trace).not.toMatch(/node_modules|snapferry\.(node|js)/);
 });
 

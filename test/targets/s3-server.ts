@@ -42,7 +42,10 @@ async function startFront(serverPort: number) {
     outgoing.on('close', () => onward.destroy());
   });
   await new Promise((resolve) => server.listen(front.port, '127.0.0.1', () => resolve(undefined)));
-  onCleanup(() => server.close().closeAllConnections());
+  onCleanup(() => {
+    server.close();
+    server.closeAllConnections();
+  });
   return front;
 }
 

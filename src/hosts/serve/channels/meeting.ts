@@ -1,8 +1,8 @@
 import { createHash } from 'node:crypto';
-import { once } from 'node:events';
 import { closeSync, constants, openSync, realpathSync } from 'node:fs';
-import { connect, createServer, type Socket } from 'node:net';
-import { failureOf, SnapferryError, throwIfAborted } from '../../../base/errors.js';
+import { createServer, Socket } from 'node:net';
+import { SnapferryError, throwIfAborted } from '../../../base/errors.js';
+import { abstractSocket } from '../../../native/system.js';
 import type { ServeOptions } from '../options.js';
 import { MOST_CHANNELS } from '../protocol.js';
 import { Offers } from './offers.js';
@@ -18,7 +18,7 @@ function placeOf(ticket: string, { root, appendOnly, readOnly }: ServeOptions): 
   const hash = (value: unknown): string => createHash('sha256').update(JSON.stringify(value)).digest('hex');
   const secret = hash([ticket, process.geteuid?.(), root && realpathSync(root), !appendOnly, !readOnly]);
   // An abstract socket leaves no file behind, but any user can see its name.
-  return { address: `\0snapferry-${hash(secret)}`, secret };
+  return { address: `snapferry-${hash(secret)}`, secret };
 }
 
 /** What the other says next, or nothing if it has hung up. */
@@ -65,7 +65,8 @@ export async function hostChannels<T>(
   // Strangers get nowhere, and must not use up our descriptors either.
   server.maxConnections = 4 * MOST_CHANNELS;
   // If this fails, nobody can join, and one channel does the work.
-  server.on('error', () => {}).listen(address);
+  const listening = abstractSocket('bind', address);
+  if (listening !== undefined) server.on('error', () => {}).listen({ fd: listening });
   let isWhole = false;
   try {
     const result = await transfer(offers.fd);
@@ -92,8 +93,9 @@ export class Guest {
   /** Returns whether the transfer has taken this channel. */
   async join(ticket: string, id: number): Promise<boolean> {
     const { address, secret } = placeOf(ticket, this.options);
-    const socket = connect(address);
-    if (await failureOf(() => once(socket, 'connect'))) return false;
+    const fd = abstractSocket('connect', address);
+    if (fd === undefined) return false;
+    const socket = new Socket({ fd });
     const next = listenTo(socket);
     socket.write(`${secret} ${process.pid} ${id}`);
     const heard = await next();
