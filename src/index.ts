@@ -6,6 +6,7 @@ import type { RunReport } from './backup/run-report.js';
 import { type Context, type Logger, type Progress, SILENT } from './base/context.js';
 import { asError, usageError } from './base/errors.js';
 import { type JobFlags, jobFromFlags, type ReadFlags, targetFromFlags } from './config/flags.js';
+import { FLOOR, requireKernel } from './native/kernel.js';
 import { type ListReport, listLocations } from './recover/list.js';
 import { type RestoreReport, restoreBackup } from './recover/restore/restore.js';
 import type { RestoreRequest } from './recover/restore/restoring.js';
@@ -33,6 +34,7 @@ export type RestoreOptions = { backups: string; to: string } & RestoreRequest & 
 
 async function withHooks<T>({ signal, onProgress, log }: Hooks, work: (context: Context) => Promise<T>): Promise<T> {
   try {
+    requireKernel(FLOOR);
     // Each call has a signal of its own, by which its keys are remembered.
     return await work({ signal: AbortSignal.any(signal ? [signal] : []), onProgress, log: { ...SILENT, ...log } });
   } catch (thrown) {

@@ -1,5 +1,6 @@
 import { Command } from 'commander';
 import { VERSION } from '../base/version.js';
+import { FLOOR, requireKernel } from '../native/kernel.js';
 import { defineConfig } from './commands/config.js';
 import { defineDiff } from './commands/diff.js';
 import { defineEstimate } from './commands/estimate.js';
@@ -37,6 +38,13 @@ const COMMANDS = [
   defineSweep,
 ];
 
+const FOR_ANY_KERNEL = ['doctor', 'config', 'uninstall', 'completions', 'man-pages'];
+
+function checkKernelFor(command: Command): void {
+  const outermost = command.parent?.parent ? command.parent : command;
+  if (!FOR_ANY_KERNEL.includes(outermost.name())) requireKernel(FLOOR);
+}
+
 /** Each command does its work as it is parsed, except `run` and its variants, which only add to `tasks`. */
 export function buildProgram(invocation: Invocation, tasks: Task[], onlyRun = false): Command {
   const program = new Command('snapferry')
@@ -46,6 +54,7 @@ export function buildProgram(invocation: Invocation, tasks: Task[], onlyRun = fa
     .enablePositionalOptions()
     .configureHelp(HELP)
     .exitOverride()
+    .hook('preAction', (_program, command) => checkKernelFor(command))
     .hook('preAction', (_program, command) => expandHomes(command))
     // Errors are thrown, and printed in the one place that also knows about --json.
     .configureOutput({ outputError: () => {} });

@@ -1,4 +1,5 @@
 import { asError, isInterruption, SnapferryError, unlessInterrupted } from '../base/errors.js';
+import { kernelRefusalIn } from '../native/kernel.js';
 import type { Host } from './host.js';
 import { ServeSession } from './serve/client-session.js';
 import { ServeHost } from './serve/serve-host.js';
@@ -9,6 +10,12 @@ interface NoServe {
   reason: string;
   /** The user has snapferry there, and sudo is in the way. */
   isOutOfReach?: boolean;
+  hasOldKernel?: boolean;
+}
+
+function explained(printed: string): NoServe {
+  const refusal = kernelRefusalIn(printed);
+  return { reason: refusal ?? printed, hasOldKernel: refusal !== undefined };
 }
 
 async function openServe(connection: SshConnection): Promise<ServeSession | NoServe> {
@@ -17,7 +24,7 @@ async function openServe(connection: SshConnection): Promise<ServeSession | NoSe
   // A forced command may check for exactly these words.
   const usual = await ServeSession.open(connection, `${sudo ? 'sudo -n ' : ''}snapferry serve`);
   if (typeof usual !== 'string') return usual;
-  if (!sudo) return { reason: usual };
+  if (!sudo || kernelRefusalIn(usual)) return explained(usual);
 
   const { RemoteShell } = await import('./ssh/remote-shell.js');
   const facts = await RemoteShell.askSudo(connection).catch(unlessInterrupted(undefined));
@@ -27,6 +34,7 @@ async function openServe(connection: SshConnection): Promise<ServeSession | NoSe
     const session = await ServeSession.open(connection, command);
     if (typeof session !== 'string') return session;
     said ??= session;
+    if (kernelRefusalIn(session)) return explained(session);
   }
   return { reason: whySudoHasNoServe(facts.snapferry, said ?? usual), isOutOfReach: true };
 }
@@ -39,15 +47,17 @@ export async function connectHost(connection: SshConnection): Promise<Host> {
     context.log.debug(`${urlPrefix} has snapferry`);
     return new ServeHost(connection, opened);
   }
-  const { reason, isOutOfReach } = opened;
+  const { reason, isOutOfReach, hasOldKernel } = opened;
   const noServe = `snapferry does not run on ${urlPrefix}: ${reason}`;
-  const hint = settings.sudo ? SECURE_PATH_HINT : undefined;
-  if (settings.serve === 'always') throw new SnapferryError('MISSING_PROGRAM', noServe, { hint });
-  context.log[isOutOfReach ? 'info' : 'debug'](`Using btrfs-progs on ${urlPrefix}; snapferry there: ${reason}`);
+  const hint = settings.sudo && !hasOldKernel ? SECURE_PATH_HINT : undefined;
+  if (settings.serve === 'always')
+    throw new SnapferryError(hasOldKernel ? 'UNSUPPORTED' : 'MISSING_PROGRAM', noServe, { hint });
+  const level = hasOldKernel ? 'warning' : isOutOfReach ? 'info' : 'debug';
+  context.log[level](`Using btrfs-progs on ${urlPrefix}; snapferry there: ${reason}`);
   const { ProgsHost } = await import('./progs/progs-host.js');
   return ProgsHost.connect(connection).catch((thrown) => {
     const failure = asError(thrown);
-    if (!isOutOfReach || isInterruption(failure)) throw failure;
+    if (!(isOutOfReach || hasOldKernel) || isInterruption(failure)) throw failure;
     throw new SnapferryError(failure.code, `${noServe}. Nor does btrfs-progs: ${failure.message}`, { hint });
   });
 }

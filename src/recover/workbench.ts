@@ -11,6 +11,7 @@ import { PRIVATE_FOLDER } from '../hosts/host.js';
 import { closeLater, holdPrivateFolder, withDirectory } from '../hosts/local/descriptors.js';
 import { LocalHost } from '../hosts/local/local-host.js';
 import { acquire } from '../hosts/locks.js';
+import { kernelIsAtLeast } from '../native/kernel.js';
 import { filesystemInfo } from '../native/subvolumes.js';
 import { tryLock } from '../native/system.js';
 
@@ -58,7 +59,9 @@ export class Workbench {
       writeFileSync(image, '', { mode: 0o600, flag: 'wx' });
       truncateSync(image, Math.min(Math.max(bavail * bsize, GIB), 8192 * GIB));
       await runProgram('mkfs.btrfs', ['--quiet', '--nodiscard', '--metadata', 'single', image]);
-      await runProgram('mount', ['-t', 'btrfs', '-o', 'loop,noatime,nodev,nosuid,discard=async', image, mountPoint]);
+      // Older kernels refuse the mount if they are asked to discard in the background.
+      const discard = kernelIsAtLeast('5.6') ? 'discard=async' : 'discard';
+      await runProgram('mount', ['-t', 'btrfs', '-o', `loop,noatime,nodev,nosuid,${discard}`, image, mountPoint]);
       const fd = openDirectory(mountPoint);
       cleanup.add(() => closeSync(fd));
       await runProgram('umount', ['--lazy', mountPoint]);

@@ -2,6 +2,7 @@ import type { Context } from '../../base/context.js';
 import { failureOf, SnapferryError, throwIfAborted, usageError } from '../../base/errors.js';
 import { findProgram, runProgram } from '../../base/process.js';
 import { quote } from '../../base/text.js';
+import { kernelRefusal } from '../../native/kernel.js';
 import { inspectSuper } from '../inspect/super.js';
 import { type ExaminedDevice, examineDevice } from './examine.js';
 import { chooseLayout, type DiskLayout, mkfsArguments } from './mkfs.js';
@@ -41,6 +42,13 @@ function requireForce(holding: readonly ExaminedDevice[]): never {
   });
 }
 
+/** No refusal, since formatting needs nothing of the kernel, and the disk may be meant for another machine. */
+function warnIfUnmountable({ checksum }: DiskSettings, { data, metadata }: DiskLayout, log: Context['log']): void {
+  const choice = [checksum, data, metadata].find((each) => /^(xxhash|sha256|blake2|raid1c)/.test(each));
+  const refusal = choice && kernelRefusal({ what: `mounting a btrfs with ${choice}`, since: '5.5', instead: '' });
+  if (refusal) log.warning(refusal.message);
+}
+
 /** Makes one btrfs filesystem of `paths`. Every check comes before the first write to any of them. */
 export async function initDisk(
   paths: readonly string[],
@@ -62,6 +70,7 @@ export async function initDisk(
   if (holding.length > 0 && !request.force) requireForce(holding);
   if (/raid[56]/.test(layout.data + layout.metadata))
     log.warning('RAID5 and RAID6 can lose data after a power cut. raid1 or raid1c3 is safer for backups.');
+  warnIfUnmountable(request, layout, log);
   const { label, checksum, dryRun = false } = request;
   const report = { dry_run: dryRun, uuid: null, label, checksum, ...layout, devices, command: ['mkfs.btrfs', ...args] };
   if (dryRun) return report;

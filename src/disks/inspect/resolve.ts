@@ -6,6 +6,7 @@ import { onBtrfs } from '../../hosts/local/on-btrfs.js';
 import { readMounts } from '../../hosts/local/probe.js';
 import { mountOf } from '../../hosts/mount-table.js';
 import { type ExtentUse, resolveAddress, resolveInode } from '../../native/inspect.js';
+import { FEATURES, requireKernel } from '../../native/kernel.js';
 import { filesystemInfo, subvolumeInfo, subvolumePath } from '../../native/subvolumes.js';
 
 export interface ResolvedFile {
@@ -80,6 +81,7 @@ export interface AddressRange {
 
 /** For each file, its first use of the range. */
 async function usesOfRange(fd: number, { address, length, wholeExtent }: AddressRange): Promise<ExtentUse[]> {
+  if (wholeExtent) requireKernel(FEATURES.wholeExtent);
   const sector = BigInt(filesystemInfo(fd)?.sectorSize ?? 4096);
   const uses: ExtentUse[] = [];
   for (let at = address; at < address + BigInt(length) && at < 2n ** 64n; at += sector - (at % sector)) {

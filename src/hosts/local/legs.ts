@@ -2,6 +2,7 @@ import { mkdirSync, rmdirSync } from 'node:fs';
 import { basename, dirname, resolve } from 'node:path';
 import { type Cleanup, cleanUpOnFailure } from '../../base/async.js';
 import { failureOf, SnapferryError } from '../../base/errors.js';
+import { FEATURES, requireKernel } from '../../native/kernel.js';
 import { filesAt, gapAsBytes } from '../../native/salvage.js';
 import { flush, sweepUnfinished } from '../../native/subvolumes.js';
 import type { ReceiveSpec, SendSpec } from '../../native/transfer.js';
@@ -64,6 +65,7 @@ async function holdDestination({ directory, name }: ReceiveRequest, cleanup: Cle
 
 export function openLocalSink(request: ReceiveRequest, original: StreamRequest | undefined): Promise<SinkLeg> {
   return cleanUpOnFailure(async (cleanup) => {
+    if (request.replace) requireKernel(FEATURES.repair);
     const staging = holdPrivateFolder(request.directory, cleanup);
     const sent = original && holdSend(original, cleanup);
     const receive: ReceiveSpec = {

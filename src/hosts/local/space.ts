@@ -1,8 +1,8 @@
 import { statfsSync } from 'node:fs';
-import { release } from 'node:os';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { SnapferryError } from '../../base/errors.js';
 import { quote } from '../../base/text.js';
+import { kernelIsAtLeast } from '../../native/kernel.js';
 import {
   type Allocation,
   formatQgroupId,
@@ -63,7 +63,7 @@ function summarise(
   return { used, free: total - used, copies: Math.max(1, ...own.map((chunk) => chunk.copies)) };
 }
 
-const takesEncodedWrites = (): boolean => release().localeCompare('5.18', 'en', { numeric: true }) >= 0;
+const takesEncodedWrites = (): boolean => kernelIsAtLeast('5.18');
 
 export function measureSpace(directory: string, qgroup: bigint | undefined): Promise<SpaceInfo> {
   const { existing } = resolveExisting(directory);

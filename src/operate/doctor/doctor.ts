@@ -12,7 +12,7 @@ import { checkJob } from './job.js';
 import { checkRestoreBases } from './leftovers.js';
 import { checkKeyFiles } from './luks.js';
 import { checkPrograms } from './programs.js';
-import { checkAddon, checkKernel, checkPrivileges } from './system.js';
+import { checkAddon, checkKernel, checkKernelAge, checkPrivileges } from './system.js';
 
 export interface DoctorReport {
   findings: Finding[];
@@ -82,15 +82,17 @@ export async function runDoctor(
   context: Context,
 ): Promise<DoctorReport> {
   const addon = checkAddon();
-  const hasAddon = addon.every(({ severity }) => severity !== 'error');
+  const age = checkKernelAge();
+  const canRun = [...age, ...addon].every(({ severity }) => severity !== 'error');
   const all = [
-    ...(hasAddon ? [checkKernel()] : []),
+    ...age,
+    ...(canRun ? [checkKernel()] : []),
     ...addon,
     checkPrivileges(),
     ...checkPrograms(jobs),
     ...(config ? checkConfig(config, jobs) : []),
     ...(await checkKeyFiles(jobs, context.signal)),
-    ...(hasAddon ? [...(await checkJobs(jobs, context)), ...(await checkRestoreBases(jobs))] : []),
+    ...(canRun ? [...(await checkJobs(jobs, context)), ...(await checkRestoreBases(jobs))] : []),
   ];
   throwIfAborted(context.signal);
   // Jobs share filesystems and targets.

@@ -2,6 +2,7 @@ import { existsSync, readFileSync } from 'node:fs';
 import { release } from 'node:os';
 import { asError } from '../../base/errors.js';
 import { canLoadLibrary } from '../../native/inspect.js';
+import { FEATURES, FLOOR, kernelRefusal } from '../../native/kernel.js';
 import { capabilities } from '../../native/system.js';
 import { type Finding, finding, passed } from './finding.js';
 
@@ -46,6 +47,16 @@ export function checkAddon(): Finding[] {
     const { message, hint = 'Install snapferry again.' } = asError(thrown);
     return [finding('addon', 'error', message, hint)];
   }
+}
+
+/** An error if the kernel is too old for everything, or else a note for each feature that it is too old for. */
+export function checkKernelAge(): Finding[] {
+  const refusal = kernelRefusal(FLOOR);
+  if (refusal) return [finding('kernel', 'error', refusal.message, FLOOR.instead)];
+  return Object.values(FEATURES).flatMap((need) => {
+    const message = kernelRefusal(need)?.message;
+    return message ? finding('kernel', 'note', message, need.instead) : [];
+  });
 }
 
 export function checkKernel(): Finding {

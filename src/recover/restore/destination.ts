@@ -5,6 +5,7 @@ import { quote, shellQuote } from '../../base/text.js';
 import { type Place, PRIVATE_FOLDER } from '../../hosts/host.js';
 import { probe, readMounts } from '../../hosts/local/probe.js';
 import { mountOf } from '../../hosts/mount-table.js';
+import { FEATURES, requireKernel } from '../../native/kernel.js';
 
 export interface Destination {
   path: string;
@@ -66,5 +67,6 @@ export function checkDestination(given: string, replace: boolean, backupName: st
       hint: 'To get the files onto another filesystem, use --path .',
     });
   }
+  if (occupant === 'subvolume') requireKernel(FEATURES.replace);
   return { path, filesystem: filesystemUuid, occupant };
 }
