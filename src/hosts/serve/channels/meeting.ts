@@ -13,12 +13,15 @@ import { Offers } from './offers.js';
 
 const [TAKEN, READY, IN_STEP] = ['t', 'r', 's'];
 
+// An older Node cuts the name at its first zero byte. By its libuv, all then share one name, or connecting spins for ever.
+const HAS_ABSTRACT_SOCKETS = process.versions.node.localeCompare('20.8', 'en', { numeric: true }) >= 0;
+
 /** The ticket comes from the client. All else comes from the forced command, so another client's ticket leads nowhere. */
 function placeOf(ticket: string, { root, appendOnly, readOnly }: ServeOptions): { address: string; secret: string } {
   const hash = (value: unknown): string => createHash('sha256').update(JSON.stringify(value)).digest('hex');
   const secret = hash([ticket, process.geteuid?.(), root && realpathSync(root), !appendOnly, !readOnly]);
-  // An abstract socket leaves no file behind, but any user can see its name.
-  return { address: `\0snapferry-${hash(secret)}`, secret };
+  // Any user can see the name of either kind. Only an abstract socket leaves no file behind if we are killed.
+  return { address: `${HAS_ABSTRACT_SOCKETS ? '\0' : '/tmp/.'}snapferry-${hash(secret)}`, secret };
 }
 
 /** What the other says next, or nothing if it has hung up. */
