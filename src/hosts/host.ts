@@ -79,8 +79,8 @@ export interface Place {
 export interface LocatedSubvolume {
   /** What a stream request can name as its parent, if anything. */
   path: string | undefined;
-  /** Named from the top level. */
-  lineage: NamedSubvolume;
+  /** `serve` does not pass the name on. */
+  lineage: SubvolumeInfo & { name?: string };
 }
 
 export interface LinkSettings {

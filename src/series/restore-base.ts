@@ -28,7 +28,7 @@ const isBasePath = (path: string): boolean =>
 /** All on a subvolume's filesystem. One has a `path` if a mount shows the folder that it is in. */
 export async function locateRestoreBases(host: Host, near: string): Promise<LocatedSubvolume[]> {
   return (await host.allSubvolumes(near).catch(unlessInterrupted([])))
-    .filter(({ lineage }) => isBasePath(lineage.name))
+    .filter(({ path, lineage }) => isBasePath(lineage.name ?? path ?? ''))
     .map(({ path, lineage }) => ({ path: path && isBasePath(path) ? path : undefined, lineage }));
 }
 

@@ -79,6 +79,9 @@ test('what cannot be healed is named and stays known, and the rest is healed', a
   sh`rm ${home}/gone; btrfs -q subvolume delete ${folder}/home-*`;
   for (const name of ['gone', 'kept']) rot(targetDisk, `THE-${name}`);
   const useless = [`raw://${scratch()}`, targetDisk.path];
+  expect((await json('verify', '--level', 'full', '--source', useless[0], dest)).warnings).toContainEqual(
+    expect.stringContaining(`'${useless[0]}' is not compared with`),
+  );
   const report = await json(
     'verify',
     '--repair',

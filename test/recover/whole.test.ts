@@ -1,9 +1,10 @@
 import { readdirSync } from 'node:fs';
 import { expect, test } from 'vitest';
 import { json, succeed } from '../support/cli.js';
-import { makeDisk, makePair, mount, scratch, subvolumesOn, unmount, visible } from '../support/disk.js';
+import { makeDisk, makePair, mount, onCleanup, scratch, subvolumesOn, unmount, visible } from '../support/disk.js';
 import { dropRecords, noise, subvolume } from '../support/pasts.js';
 import { sh } from '../support/shell.js';
+import { startSshd } from '../support/sshd.js';
 import { expectSameTree } from '../support/tree.js';
 import { ownState, P } from './rot.js';
 
@@ -155,6 +156,12 @@ test('behind a mount point of its own, a restored subvolume loses its hidden cop
   mount(device, pool, 'subvolid=5');
   await succeed(job, state);
   expect(hidden()).toEqual(before.filter((path) => !path.includes(unreachable[0])));
+
+  const { url, flags } = await startSshd(scratch(), onCleanup);
+  const other = `${scratch()}/other`;
+  mount(device, other, 'subvol=other');
+  await succeed('-p', 'other-', flags, url(other), dest, state);
+  expect(hidden()).toEqual([]);
 });
 
 test('an empty folder gives way, an empty mount point gets the backup inside, and no advice is false', async () => {

@@ -96,7 +96,7 @@ export async function checkUnreachableBases(runs: readonly SurveyedSeries[]): Pr
       finding(
         'leftovers',
         'warning',
-        `${quote(lineage.name)}, the hidden copy from the restore of ${quote(host.urlPrefix + live.path)}, holds on to deleted files, and no writable mount shows it`,
+        `${quote(lineage.name ?? path ?? '')}, the hidden copy from the restore of ${quote(host.urlPrefix + live.path)}, holds on to deleted files, and no writable mount shows it`,
         `Mount the top level of that filesystem for a run. Or, once every backup disk has a newer backup: btrfs subvolume delete --subvolid ${lineage.id} ${shellQuote(live.path)}`,
       ),
     );

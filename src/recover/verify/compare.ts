@@ -1,10 +1,12 @@
 import { type Cleanup, withCleanup } from '../../base/async.js';
 import { watchProgress } from '../../base/context.js';
 import { asError, hasErrno } from '../../base/errors.js';
+import { quote } from '../../base/text.js';
 import { holdDirectory, holdSubvolume } from '../../hosts/local/descriptors.js';
 import { holdUnmapped } from '../../hosts/local/unmapped.js';
 import { compareTrees, type Finding, UNREADABLE_DATA } from '../../native/recovery.js';
 import { filesystemInfo, subvolumeInfo } from '../../native/subvolumes.js';
+import { locationText } from '../../plan/location.js';
 import type { Entry } from '../../plan/transfers.js';
 import { readSkippedXattrNames } from '../../series/side-records.js';
 import { BtrfsTarget } from '../../targets/btrfs-target.js';
@@ -17,10 +19,14 @@ import { checkChains } from './metadata.js';
 import { checkStoredBytes } from './stored-bytes.js';
 
 /** Descriptors on the filesystems of this machine that may have the snapshots. */
-function holdSources({ origin, request }: Check, cleanup: Cleanup): number[] {
-  const given = (request.sources ?? []).flatMap(({ location }) =>
-    location.kind === 'btrfs' && !location.ssh ? location.path : [],
-  );
+function holdSources({ origin, request, warn }: Check, cleanup: Cleanup): number[] {
+  const given = (request.sources ?? []).flatMap(({ location }) => {
+    if (location.kind === 'btrfs' && !location.ssh) return location.path;
+    // A repair has a use for the others.
+    if (!request.repair)
+      warn(`--source ${quote(locationText(location))} is not compared with: it is no btrfs on this machine`);
+    return [];
+  });
   const paths = given.length > 0 ? given : [findSourceFilesystem(origin) ?? []].flat();
   return paths.map((path) => holdDirectory(path, cleanup)).filter((fd) => filesystemInfo(fd));
 }
