@@ -1,8 +1,9 @@
 import { readFileSync, writeFileSync } from 'node:fs';
 import { hostname } from 'node:os';
+import { dirname, dirname } from 'node:path';
 import { expect, test } from 'vitest';
 import { json, snapferry, succeed } from '../support/cli.js';
-import { makePair, scratch, snapshot, visible } from '../support/disk.js';
+import { makePair, mount, scratch, snapshot, visible } from '../support/disk.js';
 import { ROOT, sh, start } from '../support/shell.js';
 import { expectBackupOf } from '../support/tree.js';
 
@@ -98,10 +99,12 @@ test('without root, what the kernel allows is done, and the missing privilege is
   const { home, folder, targetDisk, dest } = makePair({ source: { options: 'user_subvol_rm_allowed' } });
   // The checkout may lie where only root can enter.
   const copy = scratch();
-  sh`cd ${ROOT}; cp -r --parents bin dist binding.gyp package.json build/Release/snapferry.node node_modules/node-gyp-build ${copy}
-    cp "$(readlink -f ${process.execPath})" ${copy}/node; chmod -R a+rX ${copy}; chown -R 1234:1234 ${home} ${targetDisk.path}`;
+  sh`cd ${ROOT}; cp -r --parents bin dist package.json prebuilds node_modules/node-gyp-build ${copy}
+    [ ! -e build/Release/snapferry.node ] || cp --parents build/Release/snapferry.node ${copy}
+    chmod -R a+rX ${copy}; chown -R 1234:1234 ${home} ${targetDisk.path}`;
+  mount(`${dirname(process.execPath)}/..`, `${copy}/node`, 'bind,ro');
   const asUser = (...args) =>
-    start(`${copy}/node`, [`${copy}/bin/snapferry.js`, ...args], { uid: 1234, gid: 1234, cwd: '/' }).finished;
+    start(`${copy}/node/bin/node`, [`${copy}/bin/snapferry.js`, ...args], { uid: 1234, gid: 1234, cwd: '/' }).finished;
   expect(await asUser(home)).toMatchObject({ status: 0 });
   expect(await asUser('-N', '1', home)).toMatchObject({ status: 1, stderr: expect.stringContaining('--convert-rw') });
   expect(await asUser('-N', '1', '-w', home)).toMatchObject({ status: 0 });
