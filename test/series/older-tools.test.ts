@@ -1,6 +1,6 @@
 import { readFileSync, writeFileSync } from 'node:fs';
 import { hostname } from 'node:os';
-import { dirname, dirname } from 'node:path';
+import { dirname } from 'node:path';
 import { expect, test } from 'vitest';
 import { json, snapferry, succeed } from '../support/cli.js';
 import { makePair, mount, scratch, snapshot, visible } from '../support/disk.js';
