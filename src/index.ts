@@ -4,7 +4,7 @@ import type { RunHooks } from './backup/hooks/around-run.js';
 import { runJobs } from './backup/jobs.js';
 import type { RunReport } from './backup/run-report.js';
 import { type Context, type Logger, type Progress, SILENT } from './base/context.js';
-import { asError, usageError } from './base/errors.js';
+import { asError, SnapferryError, usageError } from './base/errors.js';
 import { type JobFlags, jobFromFlags, type ReadFlags, targetFromFlags } from './config/flags.js';
 import { FLOOR, requireKernel } from './native/kernel.js';
 import { type ListReport, listLocations } from './recover/list.js';
@@ -32,8 +32,16 @@ export type EstimateOptions = { source: string; target: string } & JobFlags & Ho
 export type ListOptions = { locations: string[]; prefix?: string; sizes?: boolean } & ReadFlags & Hooks;
 export type RestoreOptions = { backups: string; to: string } & RestoreRequest & ReadFlags & Hooks;
 
+/** The command's own check is in bin/snapferry.js, which a user of the library does not run. */
+function requireNode(): void {
+  if (typeof AbortSignal.any === 'function') return;
+  const message = `Node ${process.versions.node} is too old: snapferry needs 18.19 or a later 18, or Node 20.3 or later`;
+  throw new SnapferryError('UNSUPPORTED', message);
+}
+
 async function withHooks<T>({ signal, onProgress, log }: Hooks, work: (context: Context) => Promise<T>): Promise<T> {
   try {
+    requireNode();
     requireKernel(FLOOR);
     // Each call has a signal of its own, by which its keys are remembered.
     return await work({ signal: AbortSignal.any(signal ? [signal] : []), onProgress, log: { ...SILENT, ...log } });

@@ -104,7 +104,8 @@ export function systemError(code: ErrorCode, message: string, errno: string | un
     const hint = 'The disk is not full, but a qgroup is at its limit. Raise it with `btrfs qgroup limit`.';
     return new SnapferryError('QUOTA_EXCEEDED', message, { errno, hint });
   }
-  return new SnapferryError(code, message, { errno });
+  const hint = errno === 'EACCES' && process.geteuid?.() !== 0 ? 'snapferry is not running as root.' : undefined;
+  return new SnapferryError(code, message, { errno, hint });
 }
 
 /** Anything thrown, as a SnapferryError. What was not expected becomes INTERNAL and keeps its stack as the cause. */

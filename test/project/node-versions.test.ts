@@ -12,6 +12,14 @@ test('Node 10 is told that it is too old, and nothing is done', async () => {
   expect(subvolumesOn(sourceDisk.path)).toEqual(['home']);
 });
 
+test('the library says so too, on a Node that lacks what it needs', async () => {
+  const { home, dest, sourceDisk } = makePair();
+  const script = `delete AbortSignal.any;
+    import('${ROOT}/dist/index.js').then(({ run }) => run({ source: '${home}', targets: ['${dest}'] }))`;
+  expect((await start(process.execPath, ['-e', script]).finished).stderr).toMatch(/Node \S+ is too old.* 18\.19/);
+  expect(subvolumesOn(sourceDisk.path)).toEqual(['home']);
+});
+
 test.each([
   ['16.20.2', 1],
   ['18.18.2', 1],
