@@ -20,7 +20,7 @@ test.each([
     ['-d', 'dup'],
     'head -c 50M /dev/urandom > a; cp --reflink a b; truncate -s 1G sparse',
   ],
-  ['compressed files', 'compress=zstd', [], 'cp $(readlink -f $(command -v node)) .'],
+  ['compressed files', 'compress=zstd', [], 'cp $(g++ -print-prog-name=cc1plus) .'],
 ])('the space figure for %s is within 10% of the real growth', async (_name, options, mkfs, fill) => {
   const { home, folder, targetDisk, dest } = makePair({ source: { options }, target: { options, mkfs } });
   sh`cd ${home}; eval ${fill}`;

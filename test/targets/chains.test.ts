@@ -1,3 +1,4 @@
+import { randomUUID } from 'node:crypto';
 import { readFileSync, writeFileSync } from 'node:fs';
 import { expect, test } from 'vitest';
 import { json, succeed } from '../support/cli.js';
@@ -100,7 +101,7 @@ test('a restore says so when a newer archive has gone', async () => {
 test('another archive under the name of a parent does not mend a chain', async () => {
   const { home, directory, raw } = withDays(1, 2);
   await succeed('-S', P, home, raw);
-  const other = { ...JSON.parse(readFileSync(manifestOf(directory, 1), 'utf8')), uuid: crypto.randomUUID() };
+  const other = { ...JSON.parse(readFileSync(manifestOf(directory, 1), 'utf8')), uuid: randomUUID() };
   writeFileSync(manifestOf(directory, 1), JSON.stringify(other));
   expect((await json('verify', '--level', 'metadata', raw)).backups).toContainEqual(
     expect.objectContaining({
