@@ -9,7 +9,7 @@
 #include <vector>
 
 #include "base/bytes.h"
-#include "base/files/status.h"
+#include "base/status.h"
 
 namespace snapferry {
 

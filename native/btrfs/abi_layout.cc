@@ -3,7 +3,7 @@
 #include <linux/fs.h>
 #include <sys/types.h>
 
-#include "base/files/status.h"
+#include "base/status.h"
 #include "btrfs/abi.h"
 
 static_assert(sizeof(off_t) == 8 && sizeof(ino_t) == 8, "build with _FILE_OFFSET_BITS=64");

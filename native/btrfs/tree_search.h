@@ -6,7 +6,7 @@
 
 #include "base/bytes.h"
 #include "base/error.h"
-#include "base/files/status.h"
+#include "base/status.h"
 
 namespace snapferry {
 

@@ -3,7 +3,7 @@
 #include <array>
 
 #include "base/files/file_range.h"
-#include "base/files/status.h"
+#include "base/status.h"
 #include "stream/format.h"
 
 namespace snapferry {

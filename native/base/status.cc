@@ -1,4 +1,4 @@
-#include "base/files/status.h"
+#include "base/status.h"
 
 #include <dlfcn.h>
 #include <fcntl.h>
