@@ -90,6 +90,16 @@ test('a dry run prints the plan and leaves no trace', async () => {
   ]);
 });
 
+test('a dry run says that there is nothing to do only if it found no error', async () => {
+  const { home, dest } = makePair();
+  await succeed(P, home, dest);
+  expect(await snapferry('--dry-run', '-S', P, home, dest)).toMatchObject({ status: 0, stdout: 'Nothing to do.\n' });
+  expect(await snapferry('--dry-run', P, `${home}/.snapshots/.snapferry`, dest)).toMatchObject({
+    stdout: '',
+    stderr: expect.stringContaining('error: '),
+  });
+});
+
 test('list shows snapshots and backups by series', async () => {
   const { home, folder, dest } = makePair();
   await succeed(P, home, dest);

@@ -66,7 +66,7 @@ function freedLine({ location, count, bytes, note }: FreedReport): string {
 
 /** The plan of a dry run. With `allVerdicts`, also why each snapshot that stays does. */
 export function dryRunText(
-  { snapshots, transfers, retention, freed = [], excluded_files = [] }: RunReport,
+  { snapshots, transfers, retention, errors, freed = [], excluded_files = [] }: RunReport,
   allVerdicts: boolean,
 ): string {
   const planned = transfers.filter(({ status }) => status === 'planned');
@@ -83,5 +83,5 @@ export function dryRunText(
     ),
     ...freed.filter(({ count }) => count > 0).map(freedLine),
   ];
-  return parts.join('\n') || 'Nothing to do.';
+  return parts.length === 0 && errors.length === 0 ? 'Nothing to do.' : parts.join('\n');
 }
