@@ -3,7 +3,7 @@ import { defineConfig } from 'vitest/config';
 export default defineConfig({
   test: {
     include: [process.env.SNAPFERRY_RELEASE ? 'test/promises/record.ts' : 'test/**/*.test.ts'],
-    setupFiles: ['test/support/state-directory.ts'],
+    setupFiles: ['test/support/worker-setup.ts'],
     testTimeout: 180_000,
     hookTimeout: 180_000,
     // The tests mostly wait for child processes and disks.
