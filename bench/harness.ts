@@ -72,7 +72,8 @@ function timeOnce({ run }: Contender): Result & { stdout: string } {
   const usage = `${WORK}/usage`;
   execFileSync('sync');
   const startedAt = performance.now();
-  const args = ['-f', '%M', '-o', usage, 'bash', '-e', '-o', 'pipefail', '-c', run];
+  // With a socket as its input, bash may read ~/.bashrc, and that would be timed too.
+  const args = ['-f', '%M', '-o', usage, 'bash', '--norc', '-e', '-o', 'pipefail', '-c', run];
   // Node would read that file of certificates at every start.
   const result = spawnSync('/usr/bin/time', args, {
     encoding: 'utf8',
