@@ -2,10 +2,13 @@ import { BIN } from '../../test/support/shell.js';
 import { chosen, command, goal, makeDisk, race, sh } from '../harness.js';
 import { requireSame } from '../workloads.js';
 
+// A random file may have the new byte there already, so the old one is set too.
+const setByte = (file: string, byte: string): string =>
+  `printf ${byte} | dd of=${file} bs=1 seek=100000000 conv=notrunc status=none`;
+
 const CHANGES = {
   'rewritten unchanged': 'dd if=file of=file bs=1M conv=notrunc status=none',
-  'saved anew with one byte changed':
-    'cp --reflink=never file new; printf x | dd of=new bs=1 seek=100000000 conv=notrunc status=none; mv new file',
+  'saved anew with one byte changed': `cp --reflink=never file new; ${setByte('new', 'x')}; mv new file`,
 };
 
 for (const [name, change] of Object.entries(CHANGES).filter(([each]) => chosen(each))) {
@@ -14,6 +17,7 @@ for (const [name, change] of Object.entries(CHANGES).filter(([each]) => chosen(e
   const [first, second] = ['home-20240101-000000', 'home-20240102-000000'];
   const backUp = command`${BIN} --json -q -S -f ${folder} -p home- ${home} ${target.path}`;
   sh`btrfs -q subvolume create ${home}; mkdir ${folder}; cd ${home}; head -c 200M /dev/urandom > file
+    eval ${setByte('file', 'o')}
     btrfs -q subvolume snapshot -r ${home} ${folder}/${first}; eval ${backUp}
     eval ${change}; btrfs -q subvolume snapshot -r ${home} ${folder}/${second}`;
 
