@@ -1,7 +1,7 @@
 import { existsSync, readFileSync, writeFileSync } from 'node:fs';
 import { expect, test } from 'vitest';
 import { json, snapferry, succeed } from '../support/cli.js';
-import { mount } from '../support/disk.js';
+import { mount, unmountEverywhere } from '../support/disk.js';
 import { sh } from '../support/shell.js';
 import { armbian, blankCard, expectSameSystem, flash, gptBoard, MIB, mountMemory } from './cards.js';
 
@@ -71,7 +71,8 @@ test.each(CARDS)('on $type, the swap files of fstab are empty and usable, also a
 test('a stale twin never stands in for a mount of another disk in silence', async () => {
   const { device, root, image } = gptBoard();
   const other = blankCard('label: dos\n,\n', '40M');
-  sh`umount ${root}/boot; dd if=${device}p2 of=${other.device}p1 bs=1M status=none`;
+  unmountEverywhere(`${root}/boot`);
+  sh`dd if=${device}p2 of=${other.device}p1 bs=1M status=none`;
   mount(`${other.device}p1`, `${root}/boot`);
   const { error } = await json('image', '--root', root, image);
   expect(error).toMatchObject({

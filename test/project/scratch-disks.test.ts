@@ -1,7 +1,8 @@
 import { existsSync } from 'node:fs';
 import { dirname } from 'node:path';
 import { expect, test } from 'vitest';
-import { awaitDetached, detachOnCleanup, makeDisk, onCleanup } from '../support/disk.js';
+import { gptBoard } from '../image/cards.js';
+import { awaitDetached, detachOnCleanup, makeDisk, onCleanup, unmountEverywhere } from '../support/disk.js';
 import { bash, ROOT, sh, start, until } from '../support/shell.js';
 
 test.each([0, 3])('with-btrfs cleans up and passes on status %s while a child still holds the disk', async (code) => {
@@ -33,4 +34,16 @@ test("a test's disk is mounted afresh even if another namespace had a copy of th
   disk.mount('noacl');
   await finished;
   expect(sh`findmnt -no OPTIONS ${disk.path}`).toContain('noacl');
+});
+
+test("a card's partition is free at once, even if another namespace goes on that had a copy of the mount", async () => {
+  const { root, device } = gptBoard();
+  const other = start('unshare', ['--mount', 'sh', '-c', 'echo copied; cat'], { input: null });
+  onCleanup(() => {
+    other.child.stdin.end();
+    return other.finished;
+  });
+  await until(() => other.output.stdout);
+  unmountEverywhere(`${root}/boot`);
+  expect(await bash`mount -o ro,noload ${device}p2 ${root}/boot`).toMatchObject({ status: 0, stderr: '' });
 });

@@ -27,6 +27,15 @@ export function unmount(where: string): void {
     echo "$said" >&2; false`;
 }
 
+/**
+ * Ends the copies of the mount in other tests' namespaces too, which would keep the filesystem open and unflushed.
+ * The kernel drops them when the mount point is removed, so that has to be an empty directory.
+ */
+export function unmountEverywhere(where: string): void {
+  unmount(where);
+  sh`rmdir ${where}; mkdir ${where}`;
+}
+
 /** A loop device stays while another test's mount namespace has a copy of its mount, or a program has it open. */
 export function awaitDetached(image: string): void {
   sh`for try in $(seq 400); do

@@ -9,7 +9,7 @@ import { ContentSearch } from '../../../src/image/hidden-ids/content.js';
 import { findHiddenIds } from '../../../src/image/hidden-ids/find.js';
 import { Needles } from '../../../src/image/hidden-ids/needles.js';
 import { findInFirmware } from '../../../src/image/hidden-ids/running.js';
-import { scratch, unmount } from '../../support/disk.js';
+import { scratch, unmountEverywhere } from '../../support/disk.js';
 import { sh } from '../../support/shell.js';
 import { armbian, gptBoard, manjaro, tagOf } from '../cards.js';
 
@@ -141,7 +141,7 @@ test('searches raw partitions, and an ext4 one whether mounted or not', async ()
   expect(await found(root, [id])).toBe('partition 1 names it');
   sh`printf 'bootargs\0%s' ${id} > ${root}/boot/board.dtb`;
   expect(await found(root, [id])).toBe('/boot/board.dtb names it');
-  unmount(`${root}/boot`);
+  unmountEverywhere(`${root}/boot`);
   await withCleanup(async (cleanup) => {
     expect(await findHiddenIds(openCard(root, cleanup), [id], context, cleanup)).toMatchObject([
       { place: '/boot/board.dtb' },
