@@ -86,6 +86,34 @@ describe.each(Object.keys(TOOLS))('raw+ssh in a chroot with %s', (kind) => {
     expect((await run('/a disk/store')).error.code).toBe('TARGET_ABSENT');
     expect([visible(`${root}/empty`), visible(`${root}/a disk`)]).toEqual([[], []]);
   });
+
+  const lister = kind === 'busybox' ? 'stat' : 'ls';
+
+  test.each([
+    [lister, 'a temporary file', '.snapferry-writing-1'],
+    ['cat', 'a manifest', 'a.btrfs.manifest.json'],
+  ])('when %s comes too late for %s that another run removes, the rest is listed', async (program, _, name) => {
+    const { home } = makePair();
+    const { root, server, url } = await makeAccount(TOOLS[kind]);
+    await succeed(server.flags, home, url('/a disk'));
+    writeFileSync(`${root}/a disk/${name}`, '');
+    intercept(root, program, `for word; do case $word in */${name}) rm "$word"; esac; done`);
+    const { locations, stderr } = await succeed('list', server.flags, url('/a disk'));
+    expect([locations[0].items.length, stderr, existsSync(`${root}/a disk/${name}`)]).toEqual([1, '', false]);
+  });
+
+  test.each([
+    [lister, "cannot access './a': No such file or directory\\nls: cannot access './b': Input/output error"],
+    [lister, 'error while loading shared libraries: /lib/libc.so: No such file or directory'],
+    ['cat', 'a.json: Permission denied'],
+  ])('when %s says "%s", the store does not pass for empty', async (program, complaint) => {
+    const { home } = makePair();
+    const { root, server, url } = await makeAccount(TOOLS[kind]);
+    await succeed(server.flags, home, url('/a disk'));
+    intercept(root, program, `case $* in *.manifest.json*) printf "${program}: ${complaint}\\n" >&2; exit 1; esac`);
+    const { status, stderr } = await json('list', server.flags, url('/a disk'));
+    expect([status, stderr]).toEqual([1, expect.stringContaining(complaint.slice(-18))]);
+  });
 });
 
 test('without flock, a running backup keeps another out, and a dead one does not', async () => {

@@ -5,10 +5,21 @@ import { shellQuote as q } from '../../base/text.js';
 /**
  * Every script has these. `quietly` keeps all that a command prints in `$said`.
  *
+ * `finds_all` runs a command on files that another run may remove at any moment, and is false if some were gone. Any
+ * other failure ends the script. Its first word is text that their paths have and the name of a missing program has not.
+ *
  * `flush` puts a file or a folder on the disk. A BSD's sync ignores the name and may return early, so its fsync or dd
  * does the waiting. Where sync refuses names, everything is flushed, but that must not cover up a flush that failed.
  */
 export const SHELL_FUNCTIONS = `quietly() { said=$("$@" 2>&1); }
+finds_all() {
+  within=$1; shift
+  { why=$("$@" 2>&1 >&3 3>&-) && return; failed=$?; } 3>&1
+  if [ $failed = 1 ] && printf '%s\\n' "$why" | while read -r line; do
+    case $line in *"$within"*': No such file or directory') ;; *) exit 1 ;; esac
+  done; then return 1; fi
+  printf '%s\\n' "$why" >&2; exit $failed
+}
 is_lost_write() {
   case $why in *'output error'* | *'I/O error'* | *'No space left'* | *'uota exceeded'*) printf '%s\\n' "$why" >&2 ;; *) false ;; esac
 }
@@ -36,10 +47,11 @@ const sizeCommand = (word: string): string =>
 
 /** Lists the files in the current folder whose names begin with `start`. ls may garble a name that is not ASCII, so those go one by one. */
 export function sizesCommand(start: string): string {
-  const files = `find . ! -name . -prune -type f -name ${q(`${start.replace(/[\\*?[]/g, '\\$&')}*`)}`;
+  const files = `finds_all ./ find . ! -name . -prune -type f -name ${q(`${start.replace(/[\\*?[]/g, '\\$&')}*`)}`;
   const one = q(`set -e; ${sizeCommand('"$1"')}; printf '%s %s/\\n' "$size" "$1"`);
-  return `if quietly stat -c %s .; then ${files} -exec stat -c '%s %n/' {} +
-    else ${PLAIN_LS}; ${files} ! -name '*[! -~]*' -exec ls -lnd {} +; ${files} -name '*[! -~]*' -exec sh -c ${one} sh {} \\;
+  return `if quietly stat -c %s .; then ${files} -exec stat -c '%s %n/' {} + || :
+    else ${PLAIN_LS}; ${files} ! -name '*[! -~]*' -exec ls -lnd {} + || :
+      ${files} -name '*[! -~]*' -exec sh -c ${one} sh {} \\; || :
     fi`;
 }
 

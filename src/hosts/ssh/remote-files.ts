@@ -54,9 +54,9 @@ export class RemoteFiles {
 
   async readFiles(paths: string[]): Promise<(string | undefined)[]> {
     if (paths.length === 0) return [];
-    const reads = paths.map((path) => `if [ -e ${q(path)} ]; then printf +; cat ${q(path)}; fi`);
+    const reads = paths.map((path) => `if [ -e ${q(path)} ] && finds_all / cat ${q(path)}; then printf +; fi`);
     const sections = await this.shell.run('reading files', reads.join(`\n${this.shell.nextSection}\n`));
-    return sections.map((section) => (section === '' ? undefined : section.slice(1)));
+    return sections.map((section) => (section === '' ? undefined : section.slice(0, -1)));
   }
 
   async listFiles(directory: string, onlyFolders = false): Promise<string[]> {
