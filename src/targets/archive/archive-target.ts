@@ -17,8 +17,9 @@ import type { Delivery, Target, TargetSite, Verification } from '../target.js';
 import { Codec, compressionOf, encryptionOf } from './codec.js';
 import { type ArchiveStream, findDamagedFiles, openArchive } from './download.js';
 import { type Archive, type Defect, filesOf } from './inventory/archive.js';
-import { type Place, readInventory } from './inventory/inventory.js';
+import { completeInventory } from './inventory/inventory.js';
 import { sizesOfArchives } from './inventory/sizes.js';
+import { type ListOwn, type Place, survey, surveyBesideWriters } from './inventory/survey.js';
 import { PrivateFolder } from './private-folder.js';
 import { rebuildManifest } from './rebuild.js';
 import { finishRemovals, Remover } from './removal.js';
@@ -104,8 +105,9 @@ export class ArchiveTarget implements Target {
 
   async backups(): Promise<Backup[]> {
     // A reader may have to do without the private folder. After a lost link, though, an unfinished part would pass for an archive.
-    const own = await this.records.listStored().catch(unlessInterrupted([]));
-    const { archives, strays } = await readInventory(this.place, own, this.identifiesAll);
+    const listOwn: ListOwn = () => this.records.listStored().catch(unlessInterrupted([]));
+    const found = await (this.lock ? survey : surveyBesideWriters)(this.place, listOwn);
+    const { archives, strays } = await completeInventory(this.place, found, this.identifiesAll);
     this.archives = new Map(archives.map((archive) => [archive.name, archive]));
     const places = placesInChains(archives);
     const backups = archives.map(

@@ -2,8 +2,8 @@ import { SnapferryError } from '../../base/errors.js';
 import { stateText } from '../../base/state-file.js';
 import { damagedError, download, openArchive } from './download.js';
 import type { Archive } from './inventory/archive.js';
-import type { Place } from './inventory/inventory.js';
 import { measureStream, readStreamHead } from './inventory/stream-head.js';
+import type { Place } from './inventory/survey.js';
 import { MANIFEST, type Manifest, type StoredFile } from './manifest.js';
 
 /** Reads all of an archive that has lost its manifest, and writes that anew if the stream is whole. */
