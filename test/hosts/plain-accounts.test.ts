@@ -97,7 +97,7 @@ describe.each(Object.keys(TOOLS))('raw+ssh in a chroot with %s', (kind) => {
     const { root, server, url } = await makeAccount(TOOLS[kind]);
     await succeed(server.flags, home, url('/a disk'));
     writeFileSync(`${root}/a disk/${name}`, '');
-    intercept(root, program, `for word; do case $word in */${name}) rm "$word"; esac; done`);
+    intercept(root, program, `for word; do case $word in */${name}) rm -f "$word"; esac; done`);
     const { locations, stderr } = await succeed('list', server.flags, url('/a disk'));
     expect([locations[0].items.length, stderr, existsSync(`${root}/a disk/${name}`)]).toEqual([1, '', false]);
   });

@@ -5,21 +5,10 @@ import { shellQuote as q } from '../../base/text.js';
 /**
  * Every script has these. `quietly` keeps all that a command prints in `$said`.
  *
- * `finds_all` runs a command on files that another run may remove at any moment, and is false if some were gone. Any
- * other failure ends the script. Its first word is text that their paths have and the name of a missing program has not.
- *
  * `flush` puts a file or a folder on the disk. A BSD's sync ignores the name and may return early, so its fsync or dd
  * does the waiting. Where sync refuses names, everything is flushed, but that must not cover up a flush that failed.
  */
 export const SHELL_FUNCTIONS = `quietly() { said=$("$@" 2>&1); }
-finds_all() {
-  within=$1; shift
-  { why=$("$@" 2>&1 >&3 3>&-) && return; failed=$?; } 3>&1
-  if [ $failed = 1 ] && printf '%s\\n' "$why" | while read -r line; do
-    case $line in *"$within"*': No such file or directory') ;; *) exit 1 ;; esac
-  done; then return 1; fi
-  printf '%s\\n' "$why" >&2; exit $failed
-}
 is_lost_write() {
   case $why in *'output error'* | *'I/O error'* | *'No space left'* | *'uota exceeded'*) printf '%s\\n' "$why" >&2 ;; *) false ;; esac
 }
@@ -35,6 +24,15 @@ flush() {
   sync
 }`;
 
+/** Prints a file and then `+`, or ends in `.` if there is none. Another run may remove it just before cat opens it. */
+export const READ_FILE = `read_file() {
+  if [ ! -e "$1" ]; then printf .
+  elif cat "$1"; then printf +
+  elif [ -e "$1" ] || quietly cat "$1"; then exit 1
+  else case $said in *': No such file or directory') printf . ;; *) exit 1 ;; esac
+  fi
+}`;
+
 /** Drops a file from the page cache, where dd can. `word` is quoted already. */
 export const uncacheCommand = (word: string): string => `ignored=$(dd if=${word} iflag=nocache count=0 2>&1) || :`;
 
@@ -45,13 +43,25 @@ const PLAIN_LS = 'unset BLOCK_SIZE LS_BLOCK_SIZE BLOCKSIZE QUOTING_STYLE CLICOLO
 const sizeCommand = (word: string): string =>
   `size=$(stat -L -c %s ${word} 2>&1) || { ${PLAIN_LS}; size=$(ls -lndL ${word}); size=$(set -f; set -- $size; echo "$5"); }`;
 
+/**
+ * Runs find in the current folder, where another run may remove a file at any moment. Any other failure counts, or the
+ * folder could pass for empty. The `./` tells a file that is gone from a program that is missing.
+ */
+const FIND_REMAINING = `find_remaining() {
+  { why=$(find . ! -name . -prune -type f "$@" 2>&1 >&3 3>&-) && return; failed=$?; } 3>&1
+  [ $failed = 1 ] && printf '%s\\n' "$why" | while read -r line; do
+    case $line in *./*': No such file or directory') ;; *) exit 1 ;; esac
+  done && return
+  printf '%s\\n' "$why" >&2; exit $failed
+}`;
+
 /** Lists the files in the current folder whose names begin with `start`. ls may garble a name that is not ASCII, so those go one by one. */
 export function sizesCommand(start: string): string {
-  const files = `finds_all ./ find . ! -name . -prune -type f -name ${q(`${start.replace(/[\\*?[]/g, '\\$&')}*`)}`;
+  const files = `find_remaining -name ${q(`${start.replace(/[\\*?[]/g, '\\$&')}*`)}`;
   const one = q(`set -e; ${sizeCommand('"$1"')}; printf '%s %s/\\n' "$size" "$1"`);
-  return `if quietly stat -c %s .; then ${files} -exec stat -c '%s %n/' {} + || :
-    else ${PLAIN_LS}; ${files} ! -name '*[! -~]*' -exec ls -lnd {} + || :
-      ${files} -name '*[! -~]*' -exec sh -c ${one} sh {} \\; || :
+  return `${FIND_REMAINING}
+    if quietly stat -c %s .; then ${files} -exec stat -c '%s %n/' {} +
+    else ${PLAIN_LS}; ${files} ! -name '*[! -~]*' -exec ls -lnd {} +; ${files} -name '*[! -~]*' -exec sh -c ${one} sh {} \\;
     fi`;
 }
 

@@ -5,6 +5,7 @@ import { readUntil } from '../../native/system.js';
 import { type Place, PRIVATE_FOLDER } from '../host.js';
 import { mountOf, parseFstab, unmountedAbove } from '../mount-table.js';
 import { lockScript } from './lock-script.js';
+import { READ_FILE } from './portable.js';
 import type { RemoteLock } from './remote-locks.js';
 import { MOUNTS_SCRIPT, parseMounts } from './remote-mounts.js';
 import type { RemoteShell } from './remote-shell.js';
@@ -54,9 +55,9 @@ export class RemoteFiles {
 
   async readFiles(paths: string[]): Promise<(string | undefined)[]> {
     if (paths.length === 0) return [];
-    const reads = paths.map((path) => `if [ -e ${q(path)} ] && finds_all / cat ${q(path)}; then printf +; fi`);
-    const sections = await this.shell.run('reading files', reads.join(`\n${this.shell.nextSection}\n`));
-    return sections.map((section) => (section === '' ? undefined : section.slice(0, -1)));
+    const reads = paths.map((path) => `read_file ${q(path)}`).join(`\n${this.shell.nextSection}\n`);
+    const sections = await this.shell.run('reading files', `${READ_FILE}\n${reads}`);
+    return sections.map((section) => (section.endsWith('+') ? section.slice(0, -1) : undefined));
   }
 
   async listFiles(directory: string, onlyFolders = false): Promise<string[]> {
