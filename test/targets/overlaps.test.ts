@@ -67,3 +67,9 @@ test('a sound store is read once, and a manifest that stays away is damage', asy
   const { status, backups } = await json('verify', store);
   expect([status, backups[1].problems]).toMatchObject([5, [{ problem: expect.stringContaining('missing') }]]);
 });
+
+test('a damaged manifest is warned of once, although the store is read twice', async () => {
+  const { store, newer } = await makeStore();
+  writeFileSync(newer.manifest, '{');
+  expect((await json('list', store)).stderr.match(/is damaged and is ignored/g)).toHaveLength(1);
+});

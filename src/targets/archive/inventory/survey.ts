@@ -1,5 +1,5 @@
 import { append } from '../../../base/collections.js';
-import type { Context } from '../../../base/context.js';
+import { type Context, SILENT } from '../../../base/context.js';
 import { readState } from '../../../base/state-file.js';
 import { parseRecordFile } from '../../../plan/stamp.js';
 import type { Codec } from '../codec.js';
@@ -123,7 +123,8 @@ export async function surveyBesideWriters(place: Place, listOwn: ListOwn): Promi
   const first = await survey(place, listOwn);
   const [doubted, strays] = [namesInDoubt(first), new Set(first.strays)];
   if (doubted.size === 0 && strays.size === 0) return first;
-  const second = await survey(place, listOwn);
+  // The first has given the warnings.
+  const second = await survey({ ...place, context: { ...place.context, log: SILENT } }, listOwn);
   const changing = new Set([...namesInDoubt(second)].filter((name) => !doubted.has(name)));
   const isChanging = ({ name }: Archive): boolean => changing.has(name);
   return {
